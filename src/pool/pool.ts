@@ -1,0 +1,46 @@
+import type { Address } from '../linux/memory.js';
+
+/** Names one object until it is freed, wherever the pool moves it: a positive integer below 2^53. */
+export type Handle = number;
+
+export const NO_HANDLE: Handle = 0;
+
+/** Asked to give up one object. Returns true once it has freed the handle, or false to keep the object. */
+export type Evict = (handle: Handle) => boolean;
+
+/** zpool: what a device needs of an allocator. One thread owns a pool. */
+export interface Pool {
+  /** A page that compresses to this many bytes or more takes a whole page anyway, and is stored raw. */
+  readonly hugeSizeBytes: number;
+  /** Arena pages held, plus the allocator's metadata, in whole pages. Zero when empty. Constant time. */
+  readonly totalBytes: number;
+  /** What a full compaction would give back; zero for designs that cannot move objects. */
+  readonly freeableBytes: number;
+  /** Whether enough is freeable that the owner should run `compact` unasked. Constant time. */
+  readonly wantsCompaction: boolean;
+  /** Pages that compaction has given back since the pool was made. */
+  readonly compactedPages: number;
+
+  /** Room for 1 to 4096 bytes; NO_HANDLE, with nothing changed, when memory runs out. */
+  allocate(sizeBytes: number): Handle;
+  /** Fills an object. `sizeBytes` is the size that it was allocated with, here and in `read`. */
+  write(handle: Handle, source: Address, sizeBytes: number): void;
+  read(handle: Handle, target: Address, sizeBytes: number): void;
+  /** Where the object lies, until the next allocate, free, compact or shrink; 0 if it is in pieces. */
+  locate(handle: Handle): Address;
+  free(handle: Handle): void;
+
+  /** The pool space that an object of this size takes, for judging whether a smaller copy gains anything. */
+  costBytes(sizeBytes: number): number;
+  /** Moves about `maxObjects` objects at most. Returns true while more is left to do. */
+  compact(maxObjects: number): boolean;
+  /**
+   * Picks victim pages, about `pages` of them, and offers each of their objects to `evict`.
+   * Returns the pages freed. Victims that were kept go to the back of the line.
+   */
+  shrink(pages: number, evict: Evict): number;
+  /** The text of the `classes` attribute. */
+  describeClasses(): string;
+  /** Frees every object at once. */
+  destroy(): void;
+}
