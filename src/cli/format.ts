@@ -1,0 +1,23 @@
+const UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB'];
+
+/** A size for people, to three digits or so: `512 B`, `1.5 GiB`, `480 MiB`. */
+export function formatSize(bytes: number): string {
+  let value = Math.abs(bytes);
+  let unit = 0;
+  while (value >= 1023.5 && unit < UNITS.length - 1) {
+    value /= 1024;
+    unit++;
+  }
+  const decimals = unit === 0 || value >= 100 ? 0 : value >= 10 ? 1 : 2;
+  return `${Number((Math.sign(bytes) * value).toFixed(decimals))} ${UNITS[unit]}`;
+}
+
+/** A word as it must be typed in a shell, for commands that a message suggests. */
+export function shellWord(word: string): string {
+  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
+}
+
+/** The end of a command's help: `command.addHelpText('after', examples('uzram status --json'))`. */
+export function examples(...lines: string[]): string {
+  return `\n${lines.length === 1 ? 'Example' : 'Examples'}:\n${lines.map((line) => `  ${line}`).join('\n')}`;
+}

@@ -1,0 +1,37 @@
+import { readFileSync } from 'node:fs';
+import { Command } from 'commander';
+import { exitIfReaderLeft } from './errors.js';
+import { examples } from './format.js';
+
+// Every run loads these files, so each one imports what its action needs with `await import()`.
+const commands: readonly ((program: Command) => void)[] = [
+  // In the order of the help.
+];
+
+function packageVersion(): string {
+  const text = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
+  return (JSON.parse(text) as { version: string }).version;
+}
+
+export function createProgram(): Command {
+  const program = new Command('uzram')
+    .description("Linux's zram as a userspace daemon: compressed RAM disks and swap over NBD")
+    .version(packageVersion())
+    .exitOverride()
+    .configureOutput({ outputError: (text, write) => write(text.replace(/^error: /, 'uzram: ')) })
+    .showHelpAfterError('Add --help to see the usage.')
+    .addHelpText(
+      'after',
+      examples(
+        'uzram serve --size 2G &    # serve a compressed RAM disk',
+        'uzram swapon               # swap on it (as root)',
+        'uzram status               # see what it holds',
+      ),
+    );
+  program.hook('preAction', (_program, command) => {
+    // `uzram ... | head` is no failure. The daemon has its own way with a reader that left.
+    if (command.name() !== 'serve') process.stdout.on('error', exitIfReaderLeft);
+  });
+  for (const register of commands) register(program);
+  return program;
+}
