@@ -1,0 +1,58 @@
+#!/bin/busybox sh
+# shellcheck shell=dash disable=SC2154,SC1091
+# The guest's first process: lays a RAM overlay on the host's files, and hands over to main.sh or systemd.
+/bin/busybox --install -s /bin
+. /guest/settings
+mkdir -p /dev /host /changes /root
+mount -t devtmpfs dev /dev
+for module in $(cat /modules/order); do
+  case $module in
+    nbd.ko) insmod "/modules/$module" nbds_max=4 ;;
+    *) insmod "/modules/$module" ;;
+  esac
+done
+
+ninep=trans=virtio,version=9p2000.L,msize=512000
+mount -t 9p -o "ro,$ninep,cache=loose" host /host
+mount -t tmpfs changes /changes
+mkdir /changes/upper /changes/work
+mount -t overlay -o lowerdir=/host,upperdir=/changes/upper,workdir=/changes/work root /root
+mount -t 9p -o "$ninep" share "/root$SHARE"
+cp -r /guest /root/.guest
+mkdir -p /root/usr/lib/modules
+for tree in "/root$kernel_folder"/lib/modules/*; do
+  mkdir -p "/root/usr/lib/modules/${tree##*/}"
+  mount -o bind "$tree" "/root/usr/lib/modules/${tree##*/}"
+done
+
+if [ -n "$with_systemd" ]; then
+  # Nothing of the host's own set-up may start here, and systemd must not take this for a container.
+  units=/root/etc/systemd/system
+  rm -rf $units /root/.dockerenv
+  mkdir -p $units
+  : >/root/etc/fstab
+  # The first would empty /tmp, where the checkout may be. The others only take time.
+  for unit in systemd-tmpfiles-setup.service tmp.mount ldconfig.service systemd-hwdb-update.service \
+    systemd-journal-catalog-update.service systemd-sysusers.service systemd-firstboot.service \
+    systemd-udev-trigger.service systemd-binfmt.service systemd-pstore.service timers.target; do
+    ln -s /dev/null $units/$unit
+  done
+  printf '[Service]\nType=simple\nOOMPolicy=continue\nExecStart=/bin/bash /.guest/main.sh\n' >$units/guest.service
+  exec switch_root /root /lib/systemd/systemd --unit=guest.service
+fi
+
+mount -t proc proc /root/proc
+mount -t sysfs sys /root/sys
+mount -t debugfs debug /root/sys/kernel/debug
+mount -t cgroup2 cgroup /root/sys/fs/cgroup
+mount -t tmpfs -o mode=755 run /root/run
+mkdir /dev/pts /dev/shm
+ln -s /proc/self/fd /dev/fd
+ln -s fd/0 /dev/stdin
+ln -s fd/1 /dev/stdout
+ln -s fd/2 /dev/stderr
+mount -o move /dev /root/dev
+mount -t devpts pts /root/dev/pts
+mount -t tmpfs shm /root/dev/shm
+ip link set lo up
+exec switch_root /root /bin/bash /.guest/main.sh

@@ -1,0 +1,105 @@
+import { execFileSync, spawnSync } from 'node:child_process';
+import * as fs from 'node:fs';
+import { basename, join } from 'node:path';
+import { cachedFolder } from './cache.js';
+
+/** Change this with what the folder holds. */
+const CACHE_NAME = 'kernel-1';
+const KERNEL_PACKAGES = ['linux-image-6.12-amd64', 'linux-image-amd64'];
+const BOOT_MODULES = ['9p', '9pnet_virtio', 'overlay', 'virtio_blk', 'nbd', 'zram'];
+const LATER_MODULES = ['ext4', 'crc32c_generic', 'loop', 'autofs4', 'vfat', 'nls_cp437', 'nls_ascii'];
+const ZSTD_MAGIC = Buffer.from([0x28, 0xb5, 0x2f, 0xfd]);
+
+export const toolEnvironment = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin:/sbin`, LC_ALL: 'C' };
+
+function run(command, args, options = {}) {
+  const defaults = { env: toolEnvironment, encoding: 'utf8', stdio: 'pipe', maxBuffer: 2 ** 28 };
+  return execFileSync(command, args, { ...defaults, ...options });
+}
+
+/** A folder as an initramfs archive. The kernel unpacks several of these in a row. */
+export function archiveOf(folder) {
+  const input = fs.readdirSync(folder, { recursive: true }).sort().join('\n');
+  return run('cpio', ['-o', '-H', 'newc', '--quiet'], {
+    cwd: folder,
+    input: Buffer.from(input),
+    encoding: 'buffer',
+  });
+}
+
+function downloadPackage(folder) {
+  for (const name of KERNEL_PACKAGES) {
+    const { stdout } = spawnSync('apt-cache', ['depends', name], { env: toolEnvironment, encoding: 'utf8' });
+    const image = /Depends: (linux-image-\S+)/.exec(stdout ?? '')?.[1];
+    if (!image) continue;
+    run('apt-get', ['download', '-qq', image], { cwd: folder });
+    return join(
+      folder,
+      fs.readdirSync(folder).find((file) => file.endsWith('.deb')),
+    );
+  }
+  throw new Error(
+    `apt knows none of ${KERNEL_PACKAGES.join(', ')}: run apt-get update, ` +
+      'or set UZRAM_GUEST_KERNEL to the path of a Debian linux-image package',
+  );
+}
+
+/** Copies modules with all that they depend on, unpacked, and returns their files in the order of loading. */
+function copyModules(names, tree, target) {
+  const paths = new Map();
+  for (const path of fs.readdirSync(tree, { recursive: true })) {
+    const name = /^(.+)\.ko(\.xz)?$/.exec(basename(path))?.[1];
+    if (name) paths.set(name.replaceAll('-', '_'), join(tree, path));
+  }
+  const copied = new Set();
+  const copy = (name) => {
+    const path = paths.get(name.replaceAll('-', '_'));
+    if (!path || copied.has(`${name}.ko`)) return;
+    run('modinfo', ['-F', 'depends', path]).trim().split(',').forEach(copy);
+    fs.writeFileSync(join(target, `${name}.ko`), run('xz', ['-dcf', path], { encoding: 'buffer' }));
+    copied.add(`${name}.ko`);
+  };
+  fs.mkdirSync(target, { recursive: true });
+  names.forEach(copy);
+  return [...copied];
+}
+
+/** QEMU boots a bare ELF kernel directly, which saves unpacking it under emulation at every boot. */
+function unpackedKernel(image) {
+  const payloadOffset = (image[0x1f1] + 1) * 512 + image.readUInt32LE(0x248);
+  const payload = image.subarray(payloadOffset, payloadOffset + image.readUInt32LE(0x24c) - 4);
+  const tool = payload.subarray(0, 4).equals(ZSTD_MAGIC) ? 'zstd' : 'xz';
+  const unpacked = spawnSync(tool, ['-dc'], { input: payload, maxBuffer: 2 ** 28 });
+  return unpacked.status === 0 ? unpacked.stdout : image;
+}
+
+function buildKernelFolder(folder) {
+  const work = join(folder, 'work');
+  fs.mkdirSync(work);
+  run('dpkg-deb', ['-x', process.env.UZRAM_GUEST_KERNEL || downloadPackage(work), work]);
+  const modulesRoot = ['lib/modules', 'usr/lib/modules'].map((path) => join(work, path)).find(fs.existsSync);
+  const [release] = fs.readdirSync(modulesRoot);
+  const tree = join(modulesRoot, release);
+
+  const image = fs.readFileSync(join(work, 'boot', `vmlinuz-${release}`));
+  fs.writeFileSync(join(folder, 'kernel'), unpackedKernel(image));
+
+  const installed = join(folder, 'lib/modules', release);
+  copyModules([...BOOT_MODULES, ...LATER_MODULES], tree, join(installed, 'kernel'));
+  for (const file of fs.readdirSync(tree).filter((name) => name.startsWith('modules.'))) {
+    fs.copyFileSync(join(tree, file), join(installed, file));
+  }
+  run('depmod', ['-b', folder, release]);
+
+  const root = join(work, 'initramfs');
+  const order = copyModules(BOOT_MODULES, tree, join(root, 'modules'));
+  fs.writeFileSync(join(root, 'modules/order'), order.join('\n'));
+  fs.cpSync('/bin/busybox', join(root, 'bin/busybox'), { dereference: true });
+  fs.writeFileSync(join(folder, 'initramfs'), archiveOf(root));
+  fs.rmSync(work, { recursive: true });
+}
+
+/** Debian's kernel, fetched once: a folder with `kernel`, `initramfs` and `lib/modules`. */
+export function kernelFolder() {
+  return cachedFolder(CACHE_NAME, buildKernelFolder);
+}

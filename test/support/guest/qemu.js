@@ -1,0 +1,94 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { createServer } from 'node:net';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+const BOOT_LIMIT_MS = 240_000;
+const KERNEL_ARGUMENTS =
+  'console=ttyS0 quiet panic=-1 sysrq_always_enabled mitigations=off cryptomgr.notests no_timer_check ' +
+  'tsc=reliable audit=0 apparmor=0 lsm=capability i8042.nokbd i8042.noaux systemd.show_status=0';
+
+const escaped = (path) => path.replaceAll(',', ',,');
+
+function qemuArguments({ memoryMiB, cpus, kernelPath, runFolder, shareFolder, diskPaths, kernelArguments }) {
+  const shared = 'security_model=none,multidevs=remap';
+  return [
+    // Newer models make the kernel and libc copy memory a byte at a time (ERMS), which is slow to emulate.
+    ['-accel', 'tcg,thread=multi', '-cpu', 'Nehalem', '-smp', `${cpus}`, '-m', `${memoryMiB}`],
+    ['-nodefaults', '-display', 'none', '-no-reboot'],
+    ['-kernel', kernelPath, '-initrd', join(runFolder, 'initramfs')],
+    ['-append', `${KERNEL_ARGUMENTS} ${kernelArguments}`],
+    ['-serial', 'mon:stdio', '-serial', `unix:${escaped(join(runFolder, 'output'))}`],
+    ['-device', 'virtio-rng-pci'],
+    ['-virtfs', `local,path=/,mount_tag=host,readonly=on,${shared}`],
+    ['-virtfs', `local,path=${escaped(shareFolder)},mount_tag=share,${shared}`],
+    ...diskPaths.map((path) => ['-drive', `file=${escaped(path)},format=raw,if=virtio,cache=unsafe`]),
+  ].flat();
+}
+
+/** Asks the kernel, by a serial break and a key each, for its log, memory, blocked tasks and busy CPUs. */
+async function requestEvidence(qemu, consoleLength) {
+  for (const key of '8Rmwl') {
+    qemu.stdin.write('\x01b');
+    await sleep(300);
+    qemu.stdin.write(key);
+    for (let seen = -1, rounds = 0; seen !== consoleLength() && rounds < 20; rounds++) {
+      seen = consoleLength();
+      await sleep(1000);
+    }
+  }
+}
+
+/** One boot. `hang` says which limit ended it, if one did. */
+export async function boot(machine, { timeoutSeconds, stallSeconds, onOutput, onConsole }) {
+  const result = { output: '', console: '', started: false, hang: undefined };
+  const bootedAtMs = performance.now();
+  let progressAtMs = bootedAtMs;
+  let outputEnded;
+  const server = createServer((socket) => {
+    outputEnded = once(socket, 'close');
+    socket.setEncoding('utf8').on('data', (text) => {
+      progressAtMs = performance.now();
+      result.output += text;
+      onOutput(text);
+    });
+  });
+  await once(server.listen(join(machine.runFolder, 'output')), 'listening');
+
+  // With a parent-death signal, no guest outlives a test that was killed.
+  const qemu = spawn('setpriv', ['--pdeathsig', 'KILL', 'qemu-system-x86_64', ...qemuArguments(machine)]);
+  qemu.stdin.on('error', () => {});
+  for (const stream of [qemu.stdout, qemu.stderr]) {
+    stream.setEncoding('utf8').on('data', (raw) => {
+      const text = raw.replaceAll('\r', '');
+      result.console += text;
+      onConsole(text);
+      if (result.started || !result.console.includes('guest: started')) return;
+      result.started = true;
+      progressAtMs = performance.now();
+    });
+  }
+
+  const overdue = (nowMs) => {
+    if (nowMs - bootedAtMs > timeoutSeconds * 1000) return `not finished after ${timeoutSeconds} s`;
+    if (!result.started) return nowMs - bootedAtMs > BOOT_LIMIT_MS ? 'did not boot' : undefined;
+    return nowMs - progressAtMs > stallSeconds * 1000 ? `no output for ${stallSeconds} s` : undefined;
+  };
+  const watchdog = setInterval(async () => {
+    result.hang = overdue(performance.now());
+    if (!result.hang) return;
+    clearInterval(watchdog);
+    await requestEvidence(qemu, () => result.console.length);
+    qemu.kill('SIGKILL');
+  }, 1000);
+
+  try {
+    await once(qemu, 'close');
+    await outputEnded;
+  } finally {
+    clearInterval(watchdog);
+    await new Promise((resolve) => server.close(resolve));
+  }
+  return result;
+}
