@@ -1,0 +1,66 @@
+// Makes the benchmark's data: the memory of real programs at work. Run it to print the file's path.
+import { createHash } from 'node:crypto';
+import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import { captureMemory, RUN_BYTES } from './corpus/capture.js';
+import { programs } from './corpus/programs.js';
+
+export const CORPUS_BYTES = 512 * 2 ** 20;
+
+/** Outside the checkout, so that nothing in it can be committed. Delete it to measure on a fresh corpus. */
+export const cacheFolder = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'uzram', 'bench');
+
+/**
+ * The cached corpus, made first if need be: `{ path, sizeBytes, id, sources }`. The programs' memory is
+ * interleaved in runs of 1 MiB, so that any large prefix is the same mix as the whole.
+ */
+export async function ensureCorpus(log = console.error) {
+  const path = join(cacheFolder, 'corpus.bin');
+  const manifestPath = join(cacheFolder, 'corpus.json');
+  if (!existsSync(path) || !existsSync(manifestPath)) {
+    const captures = await captureAll(log);
+    const bytes = Buffer.concat(interleave(captures.map(({ runs }) => runs)));
+    const manifest = {
+      sizeBytes: bytes.length,
+      id: createHash('sha256').update(bytes).digest('hex').slice(0, 16),
+      sources: captures.map(({ name, runs }) => ({ name, sizeBytes: runs.length * RUN_BYTES })),
+    };
+    mkdirSync(cacheFolder, { recursive: true });
+    writeAtomically(path, bytes);
+    writeAtomically(manifestPath, JSON.stringify(manifest));
+  }
+  return { path, ...JSON.parse(readFileSync(manifestPath, 'utf8')) };
+}
+
+/** What one program falls short of its share, the later ones make up. */
+async function captureAll(log) {
+  const captures = [];
+  let missingRuns = CORPUS_BYTES / RUN_BYTES;
+  let sharesLeft = programs.reduce((sum, { share }) => sum + share, 0);
+  for (const program of programs) {
+    const wantedRuns = Math.ceil((missingRuns * program.share) / sharesLeft);
+    const runs = await captureMemory(program, wantedRuns);
+    log(`corpus: ${runs.length} MiB from ${program.name}`);
+    captures.push({ name: program.name, runs });
+    missingRuns -= runs.length;
+    sharesLeft -= program.share;
+  }
+  if (missingRuns > 0) throw new Error(`the programs gave ${missingRuns} MiB too little for the corpus`);
+  return captures;
+}
+
+function interleave(lists) {
+  return lists
+    .flatMap((runs) => runs.map((run, index) => ({ run, position: (index + 0.5) / runs.length })))
+    .sort((left, right) => left.position - right.position)
+    .map(({ run }) => run);
+}
+
+function writeAtomically(path, contents) {
+  const partialPath = `${path}.${process.pid}`;
+  writeFileSync(partialPath, contents, { mode: 0o600 });
+  renameSync(partialPath, path);
+}
+
+if (process.argv[1] === import.meta.filename) console.log((await ensureCorpus()).path);
