@@ -41,6 +41,6 @@ export interface Pool {
   shrink(pages: number, evict: Evict): number;
   /** The text of the `classes` attribute. */
   describeClasses(): string;
-  /** Frees every object at once. */
+  /** Frees every object at once. The pool is of no further use. */
   destroy(): void;
 }

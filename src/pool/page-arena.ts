@@ -1,0 +1,110 @@
+import { type Address, PAGE_BYTES } from '../linux/memory.js';
+import { RunSpace, SEGMENT_RUNS_LOG2 } from './run-space.js';
+
+/** Names 1 to 8 contiguous pages: a positive 31-bit integer. */
+export type Run = number;
+
+/** The position of a 32-bit word in the arena's metadata pages: a positive 31-bit integer. */
+export type WordIndex = number;
+
+/** No run, and no word. */
+export const NONE = 0;
+
+export const MAX_RUN_PAGES = 8;
+export const PAGE_WORDS = PAGE_BYTES / 4;
+
+const SEGMENT_WORDS_LOG2 = SEGMENT_RUNS_LOG2 + Math.log2(PAGE_WORDS);
+const WORD_IN_SEGMENT = 2 ** SEGMENT_WORDS_LOG2 - 1;
+
+export function pagesOfRun(run: Run): number {
+  return (run & 7) + 1;
+}
+
+/**
+ * All the memory of one pool: runs of pages for objects, and single pages for metadata.
+ * Nothing is mapped until it is needed, and what is freed goes back to the host. New pages are not zeroed.
+ */
+export class PageArena {
+  /** Asked before each allocation. Returning true fails it, as if memory had run out. */
+  refuseAllocation?: () => boolean;
+  /** Pages handed out and not yet freed. */
+  heldPages = 0;
+
+  private readonly prefault: boolean;
+  private readonly metadata = new RunSpace(1, 2 ** 31 / PAGE_WORDS);
+  private readonly spaces = Array.from(
+    { length: MAX_RUN_PAGES },
+    (_, index) => new RunSpace(index + 1, 2 ** 31 / MAX_RUN_PAGES),
+  );
+
+  /** Without `prefault`, a page becomes resident only when it is touched. */
+  constructor({ prefault = true } = {}) {
+    this.prefault = prefault;
+  }
+
+  /** Free memory that is kept resident for the next allocations: 4.5 MiB at most. */
+  get cachedBytes(): number {
+    return this.spaces.reduce((sum, space) => sum + space.cachedBytes, this.metadata.cachedBytes);
+  }
+
+  allocateRun(pages: number): Run {
+    const index = this.take(this.spaces[pages - 1], pages);
+    return index === 0 ? NONE : (index << 3) | (pages - 1);
+  }
+
+  freeRun(run: Run): void {
+    this.spaces[run & 7].giveBack(run >> 3);
+    this.heldPages -= pagesOfRun(run);
+  }
+
+  addressOf(run: Run): Address {
+    return this.spaces[run & 7].addressOf(run >> 3);
+  }
+
+  /** The signed 32-bit word at an offset in a run. The offset is a multiple of 4. */
+  runWord(run: Run, offsetBytes: number): number {
+    const space = this.spaces[run & 7];
+    return space.segmentOf(run >> 3).words[(space.offsetOf(run >> 3) + offsetBytes) >> 2];
+  }
+
+  setRunWord(run: Run, offsetBytes: number, value: number): void {
+    const space = this.spaces[run & 7];
+    space.segmentOf(run >> 3).words[(space.offsetOf(run >> 3) + offsetBytes) >> 2] = value;
+  }
+
+  /** The first word of a new metadata page, or NONE. */
+  allocateMetadataPage(): WordIndex {
+    return this.take(this.metadata, 1) * PAGE_WORDS;
+  }
+
+  freeMetadataPage(firstWord: WordIndex): void {
+    this.metadata.giveBack(firstWord / PAGE_WORDS);
+    this.heldPages--;
+  }
+
+  word(index: WordIndex): number {
+    return this.metadata.segments[index >> SEGMENT_WORDS_LOG2].words[index & WORD_IN_SEGMENT];
+  }
+
+  setWord(index: WordIndex, value: number): void {
+    this.metadata.segments[index >> SEGMENT_WORDS_LOG2].words[index & WORD_IN_SEGMENT] = value;
+  }
+
+  /** Gives the cached free pages back to the host. */
+  trim(): void {
+    for (const space of [this.metadata, ...this.spaces]) space.trim();
+  }
+
+  /** Frees everything at once. The arena can then serve another pool. */
+  reset(): void {
+    for (const space of [this.metadata, ...this.spaces]) space.reset();
+    this.heldPages = 0;
+  }
+
+  private take(space: RunSpace, pages: number): number {
+    if (this.refuseAllocation?.()) return 0;
+    const index = space.take(this.prefault);
+    if (index !== 0) this.heldPages += pages;
+    return index;
+  }
+}
