@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { captureMemory, RUN_BYTES } from './corpus/capture.js';
 import { programs } from './corpus/programs.js';
 
-export const CORPUS_BYTES = 512 * 2 ** 20;
+const CORPUS_BYTES = 512 * 2 ** 20;
 
 /** Outside the checkout, so that nothing in it can be committed. Delete it to measure on a fresh corpus. */
 export const cacheFolder = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'uzram', 'bench');
@@ -31,6 +31,14 @@ export async function ensureCorpus(log = console.error) {
     writeAtomically(manifestPath, JSON.stringify(manifest));
   }
   return { path, ...JSON.parse(readFileSync(manifestPath, 'utf8')) };
+}
+
+/** The start of a corpus, as a file of its own. */
+export function shortCorpus(corpus, sizeBytes) {
+  const id = `${corpus.id}-${sizeBytes}`;
+  const path = join(cacheFolder, `corpus-${id}.bin`);
+  if (!existsSync(path)) writeAtomically(path, readFileSync(corpus.path).subarray(0, sizeBytes));
+  return { path, sizeBytes, id };
 }
 
 /** What one program falls short of its share, the later ones make up. */
