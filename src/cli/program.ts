@@ -1,5 +1,5 @@
-import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
+import { packageVersion } from '../daemon/description.js';
 import { exitIfReaderLeft } from './errors.js';
 import { examples } from './format.js';
 
@@ -7,11 +7,6 @@ import { examples } from './format.js';
 const commands: readonly ((program: Command) => void)[] = [
   // In the order of the help.
 ];
-
-function packageVersion(): string {
-  const text = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
-  return (JSON.parse(text) as { version: string }).version;
-}
 
 export function createProgram(): Command {
   const program = new Command('uzram')

@@ -1,0 +1,21 @@
+import { readFileSync } from 'node:fs';
+
+/** What a daemon says of itself in `ControlClient.snapshot()`. */
+export interface DaemonDescription {
+  readonly pid: number;
+  readonly version: string;
+  readonly uptimeSeconds: number;
+  readonly residentBytes: number;
+  readonly socketPath: string;
+  readonly controlPath: string;
+  readonly controlMode: 'fuse' | 'files';
+  /** `HOST:PORT`, if it serves TCP too. */
+  readonly listen?: string;
+  /** Whether it was asked to harden itself, whatever came of each step. */
+  readonly harden: boolean;
+}
+
+export function packageVersion(): string {
+  const text = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
+  return (JSON.parse(text) as { version: string }).version;
+}
