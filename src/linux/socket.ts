@@ -1,0 +1,81 @@
+import { Socket, type OnReadOpts } from 'node:net';
+import { ErrnoError, errnoCodeOfNumber } from './errno.js';
+import { lastErrno, libc } from './libc.js';
+import type { Address } from './memory.js';
+
+const F_DUPFD_CLOEXEC = 1030;
+const MSG_DONTWAIT = 0x40;
+const MSG_NOSIGNAL = 0x4000;
+const SOL_SOCKET = 1;
+const SO_SNDBUF = 7;
+const SO_PEERCRED = 17;
+const SO_SNDBUFFORCE = 32;
+
+type Transfer = (fd: number, address: Address, sizeBytes: number, flags: number) => number;
+const recv = libc.func('intptr_t recv(int, uintptr_t, size_t, int)') as Transfer;
+const send = libc.func('intptr_t send(int, uintptr_t, size_t, int)') as Transfer;
+const fcntl = libc.func('int fcntl(int, int, int)') as (fd: number, command: number, value: number) => number;
+const setsockopt = libc.func('int setsockopt(int, int, int, void *, uint32_t)') as (
+  fd: number,
+  level: number,
+  option: number,
+  value: Int32Array,
+  sizeBytes: number,
+) => number;
+const getsockopt = libc.func('int getsockopt(int, int, int, void *, void *)') as (
+  fd: number,
+  level: number,
+  option: number,
+  value: Int32Array,
+  sizeBytes: Uint32Array,
+) => number;
+
+/**
+ * A connected socket that moves bytes by address, with one system call and no garbage. The direct calls
+ * report only progress. Waiting, errors and the end of input are left to `stream`, which meets them next.
+ */
+export class DirectSocket {
+  readonly stream: Socket;
+  private readonly fd: number;
+
+  /** Takes over a socket that was accepted paused, since Node offers `onread` only on sockets that we construct. */
+  constructor(accepted: Socket, onread: OnReadOpts) {
+    this.fd = fcntl((accepted as unknown as { _handle: { fd: number } })._handle.fd, F_DUPFD_CLOEXEC, 0);
+    const errno = lastErrno();
+    accepted.destroy();
+    if (this.fd < 0)
+      throw new ErrnoError(errnoCodeOfNumber(errno), 'no file descriptor is left for a client');
+    const options = { fd: this.fd, readable: true, writable: true, allowHalfOpen: true, onread };
+    this.stream = new Socket(options);
+  }
+
+  /** Returns the number of bytes that were waiting, up to `sizeBytes`. */
+  tryReceive(address: Address, sizeBytes: number): number {
+    // Once the stream is destroyed, the descriptor's number may belong to another file.
+    return this.stream.destroyed ? 0 : Math.max(0, recv(this.fd, address, sizeBytes, MSG_DONTWAIT));
+  }
+
+  /** Returns the number of bytes that the kernel took. */
+  trySend(address: Address, sizeBytes: number): number {
+    if (this.stream.destroyed) return 0;
+    return Math.max(0, send(this.fd, address, sizeBytes, MSG_DONTWAIT | MSG_NOSIGNAL));
+  }
+
+  sendLater(bytes: Uint8Array, onSentOrFailed: () => void): void {
+    this.stream.write(bytes, onSentOrFailed);
+  }
+
+  /** Without CAP_NET_ADMIN, the kernel caps the size at net.core.wmem_max. */
+  setSendBufferBytes(sizeBytes: number): void {
+    const value = Int32Array.of(sizeBytes);
+    if (setsockopt(this.fd, SOL_SOCKET, SO_SNDBUFFORCE, value, value.byteLength) === 0) return;
+    setsockopt(this.fd, SOL_SOCKET, SO_SNDBUF, value, value.byteLength);
+  }
+
+  /** The process that connected. It is unknown over TCP, and for a process outside our PID namespace. */
+  peerPid(): number | undefined {
+    const pidUidGid = new Int32Array(3);
+    getsockopt(this.fd, SOL_SOCKET, SO_PEERCRED, pidUidGid, Uint32Array.of(pidUidGid.byteLength));
+    return pidUidGid[0] || undefined;
+  }
+}

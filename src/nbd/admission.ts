@@ -1,0 +1,58 @@
+import { performance } from 'node:perf_hooks';
+import type { Connection } from './connection.js';
+import type { ConnectionLimits } from './limits.js';
+
+/** Keeps the number of connections bounded, in a way that lets no idle stranger lock real clients out. */
+export class Admission {
+  /** Both are in order of arrival. */
+  readonly clients = new Set<Connection>();
+  private readonly handshakes = new Map<Connection, NodeJS.Timeout>();
+
+  constructor(private readonly limits: ConnectionLimits) {}
+
+  startHandshake(connection: Connection): void {
+    const { maxHandshakes, handshakeMs } = this.limits;
+    if (this.handshakes.size >= maxHandshakes) {
+      const [oldest] = this.handshakes.keys();
+      this.evict(oldest, `it is the oldest of ${maxHandshakes} unfinished handshakes`);
+    }
+    const expire = (): void => this.evict(connection, `its handshake took over ${handshakeMs / 1000} s`);
+    this.handshakes.set(connection, setTimeout(expire, handshakeMs).unref());
+  }
+
+  /** Counts the connection as a client, or gives the reason why not. */
+  admit(connection: Connection): string | undefined {
+    if (this.clients.size >= this.limits.maxClients) {
+      const unused = this.findUnusedClient();
+      if (unused === undefined)
+        return `the server has reached its limit of ${this.limits.maxClients} connections`;
+      this.evict(unused, 'it has never sent a request, and another client needs its place');
+    }
+    this.forget(connection);
+    this.clients.add(connection);
+    return undefined;
+  }
+
+  forget(connection: Connection): void {
+    clearTimeout(this.handshakes.get(connection));
+    this.handshakes.delete(connection);
+    this.clients.delete(connection);
+  }
+
+  /** Swap may be idle for days, and may never use some of its connections. So one request protects all of a peer's. */
+  private findUnusedClient(): Connection | undefined {
+    const clients = [...this.clients];
+    const peerOf = ({ peer }: Connection): number | string | undefined => peer.pid ?? peer.address;
+    const activePeers = new Set(
+      clients.filter(({ session }) => session.transmission?.requestCount).map(peerOf),
+    );
+    const openedBeforeMs = performance.now() - this.limits.handshakeMs;
+    return clients.find((client) => client.openedAtMs < openedBeforeMs && !activePeers.has(peerOf(client)));
+  }
+
+  private evict(connection: Connection, reason: string): void {
+    this.forget(connection);
+    connection.disconnect();
+    connection.reportViolation(reason);
+  }
+}

@@ -1,0 +1,112 @@
+import { MAX_IMMEDIATE_BYTES } from '../device/block-device.js';
+import { Region } from '../linux/memory.js';
+import { HOT_BYTES, LANDING_BYTES, MAX_WARM_BYTES, TRIM_INTERVAL_MS } from './tuning.js';
+
+/** Each buffer holds a power of two, and this much more for headers and for a read that overshoots. */
+export const SLACK_BYTES = LANDING_BYTES + 4096;
+
+/** The size of the buffers that requests are parsed in and replies are built in. */
+export const WORKING_BYTES = MAX_IMMEDIATE_BYTES;
+
+const MIN_SIZE_CLASS = 13;
+export const SMALL_BYTES = 2 ** MIN_SIZE_CLASS;
+
+/** Beyond this many in a size class, free buffers are left to the garbage collector to unmap. */
+const MAX_FREE_BUFFERS = 256;
+
+function sizeClassOf(sizeBytes: number): number {
+  return Math.max(MIN_SIZE_CLASS, 32 - Math.clz32(Math.max(1, sizeBytes) - 1));
+}
+
+const WORKING_SIZE_CLASS = sizeClassOf(WORKING_BYTES);
+
+export class PooledBuffer extends Region {
+  readonly view = new DataView(this.buffer);
+  /** The size without slack. */
+  readonly nominalBytes: number;
+  /** Idle until taken again, since the last trim. */
+  stale = false;
+
+  constructor(
+    readonly sizeClass: number,
+    readonly hot: boolean,
+  ) {
+    super(2 ** sizeClass + SLACK_BYTES);
+    this.nominalBytes = 2 ** sizeClass;
+  }
+}
+
+/**
+ * The memory of all connections. A connection holds a buffer only while it has bytes to keep, so an idle one
+ * holds none, and busy ones take turns with the same two, which stay in the CPU's cache.
+ */
+export class BufferPool {
+  private readonly hot = [0, 1].map(() => new PooledBuffer(WORKING_SIZE_CLASS, true));
+  /** Free buffers by size class: those that may be resident, and those that went back to the host. */
+  private readonly warm = Array.from({ length: 32 }, (): PooledBuffer[] => []);
+  private readonly cold = Array.from({ length: 32 }, (): PooledBuffer[] => []);
+  private warmBytes = 0;
+  private trimPending = false;
+
+  constructor() {
+    for (const buffer of this.hot) buffer.populate(0, HOT_BYTES);
+  }
+
+  /** A buffer of at least `sizeBytes` plus the slack. It holds whatever its last user left. */
+  take(sizeBytes: number): PooledBuffer {
+    const sizeClass = sizeClassOf(sizeBytes);
+    const warm = this.warm[sizeClass].pop();
+    if (warm === undefined) return this.cold[sizeClass].pop() ?? new PooledBuffer(sizeClass, false);
+    this.warmBytes -= warm.nominalBytes;
+    return warm;
+  }
+
+  takeWorking(): PooledBuffer {
+    return this.hot.pop() ?? this.take(WORKING_BYTES);
+  }
+
+  give(buffer: PooledBuffer): void {
+    buffer.stale = false;
+    if (buffer.hot) {
+      this.hot.push(buffer);
+    } else if (this.warmBytes + buffer.nominalBytes > MAX_WARM_BYTES) {
+      this.cool(buffer);
+    } else {
+      this.warm[buffer.sizeClass].push(buffer);
+      this.warmBytes += buffer.nominalBytes;
+    }
+    if (!this.trimPending) this.trimLater();
+  }
+
+  private cool(buffer: PooledBuffer): void {
+    buffer.release(0, buffer.sizeBytes);
+    const cold = this.cold[buffer.sizeClass];
+    if (cold.length < MAX_FREE_BUFFERS) cold.push(buffer);
+  }
+
+  private trimLater(): void {
+    this.trimPending = true;
+    setTimeout(() => this.trim(), TRIM_INTERVAL_MS).unref();
+  }
+
+  private trim(): void {
+    this.trimPending = false;
+    let comeBack = false;
+    for (const buffer of this.hot) {
+      if (buffer.stale) buffer.release(HOT_BYTES, buffer.sizeBytes - HOT_BYTES);
+      else comeBack = buffer.stale = true;
+    }
+    for (const buffers of this.warm) {
+      for (const buffer of buffers.splice(0)) {
+        if (buffer.stale) {
+          this.warmBytes -= buffer.nominalBytes;
+          this.cool(buffer);
+        } else {
+          comeBack = buffer.stale = true;
+          buffers.push(buffer);
+        }
+      }
+    }
+    if (comeBack) this.trimLater();
+  }
+}

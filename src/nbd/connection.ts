@@ -1,0 +1,171 @@
+import type { Socket } from 'node:net';
+import { performance } from 'node:perf_hooks';
+import type { Logger } from 'pino';
+import type { Region } from '../linux/memory.js';
+import { DirectSocket } from '../linux/socket.js';
+import type { BufferPool } from './buffer-pool.js';
+import type { Exports } from './exports.js';
+import { Inbox } from './inbox.js';
+import type { Lingering } from './lingering.js';
+import { Pause, type Link } from './link.js';
+import { Outbox } from './outbox.js';
+import { Session } from './session.js';
+import { SEND_BUFFER_BYTES, TURN_MS } from './tuning.js';
+
+/** What all connections of a server share. */
+export interface ConnectionHost {
+  readonly exports: Exports;
+  readonly log: Logger;
+  readonly pool: BufferPool;
+  readonly landing: Region;
+  readonly lingering: Lingering;
+  /** Counts the connection as a client, or gives the reason why not. */
+  admit(connection: Connection): string | undefined;
+  onClosed(connection: Connection): void;
+}
+
+export interface Peer {
+  /** On a Unix socket: the process that connected. nbd-client exits once the kernel has the socket. */
+  readonly pid?: number;
+  /** Over TCP. */
+  readonly address?: string;
+}
+
+/** Drives a session from a socket, in turns of bounded length. */
+export class Connection implements Link {
+  readonly pool: BufferPool;
+  readonly inbox: Inbox;
+  readonly outbox: Outbox;
+  readonly session: Session;
+  readonly peer: Peer;
+  readonly openedAtMs = performance.now();
+  private readonly socket: DirectSocket;
+  private reading = true;
+  private inputEnded = false;
+  private wakePending = false;
+  private faultReported = false;
+  private closed = false;
+
+  constructor(
+    private readonly host: ConnectionHost,
+    accepted: Socket,
+  ) {
+    const address = accepted.remoteAddress;
+    this.socket = new DirectSocket(accepted, {
+      buffer: host.landing.bytes,
+      callback: (size) => this.turn(size),
+    });
+    this.socket.stream.on('error', (error) =>
+      host.log.debug({ ...this.peer, err: error }, 'NBD socket failed'),
+    );
+    this.socket.stream.on('close', () => this.wake());
+    this.socket.stream.on('end', () => {
+      this.inputEnded = true;
+      this.turn(0);
+    });
+    // TCP sizes its own buffers, and stops doing so once one is set.
+    if (address === undefined) this.socket.setSendBufferBytes(SEND_BUFFER_BYTES);
+    this.peer = address === undefined ? { pid: this.socket.peerPid() } : { address };
+    this.pool = host.pool;
+    this.inbox = new Inbox(host.pool);
+    this.outbox = new Outbox(host.pool, this.socket, () => this.wake());
+    this.session = new Session(this, host.exports, () => host.admit(this));
+    this.outbox.flush();
+  }
+
+  wake(): void {
+    if (this.wakePending || this.closed) return;
+    this.wakePending = true;
+    setImmediate(() => {
+      this.wakePending = false;
+      this.turn(0);
+    });
+  }
+
+  reportViolation(reason: string): void {
+    this.host.log.warn(this.peer, `dropping an NBD client: ${reason}`);
+  }
+
+  reportFault(error: unknown): void {
+    const level = this.faultReported ? 'debug' : 'error';
+    this.faultReported = true;
+    this.host.log[level]({ ...this.peer, err: error }, 'an NBD request failed unexpectedly');
+  }
+
+  abort(error: unknown): void {
+    this.disconnect();
+    this.host.log.error({ ...this.peer, err: error }, 'closing an NBD connection after an unexpected error');
+  }
+
+  /** Closes the socket now. The device is let go once it has finished this connection's requests. */
+  disconnect(): void {
+    this.socket.stream.destroy();
+  }
+
+  /** Returns whether Node should go on reading the socket. */
+  private turn(landedBytes: number): boolean {
+    if (this.closed) return false;
+    try {
+      if (landedBytes > 0) this.inbox.append(this.host.landing.address, landedBytes);
+      const landingWasFull = landedBytes === this.host.landing.sizeBytes;
+      const pause = this.socket.stream.destroyed ? Pause.finished : this.serve(landingWasFull);
+      if (pause === Pause.finished || (pause === Pause.needsInput && this.inputEnded)) this.windUp();
+      else this.rest(pause);
+    } catch (error) {
+      this.abort(error);
+    }
+    return this.reading;
+  }
+
+  private serve(landingWasFull: boolean): Pause {
+    const { inbox, outbox, session, socket } = this;
+    const { lingering } = this.host;
+    const startMs = performance.now();
+    const deadlineMs = startMs + TURN_MS;
+    const mayLinger = lingering.startTurn(this, startMs);
+    if (landingWasFull) inbox.receiveFrom(socket);
+    for (;;) {
+      const pause = session.advance(deadlineMs);
+      outbox.flush();
+      if (pause !== Pause.needsInput) return pause;
+      // After a read that filled its buffer, Node reads again without polling other sockets, unless we stop it.
+      if (performance.now() >= deadlineMs) return landingWasFull ? Pause.outOfTime : pause;
+      if (mayLinger && !session.busy && outbox.idle) {
+        if (!lingering.awaitInput(inbox, socket)) return pause;
+      } else if (inbox.sizeBytes === 0 || !inbox.receiveFrom(socket)) {
+        return landingWasFull ? Pause.outOfTime : pause;
+      }
+    }
+  }
+
+  private rest(pause: Pause): void {
+    this.inbox.rest();
+    this.setReading(pause === Pause.needsInput);
+    if (pause === Pause.outOfTime) this.wake();
+  }
+
+  private setReading(reading: boolean): void {
+    if (reading === this.reading) return;
+    this.reading = reading;
+    // Unlike resume(), read(0) leaves nothing scheduled that could undo a later pause().
+    if (reading) this.socket.stream.read(0);
+    else this.socket.stream.pause();
+  }
+
+  /** Runs again on each wake, until the last reply has left. */
+  private windUp(): void {
+    this.setReading(false);
+    this.inbox.clear();
+    const gone = this.socket.stream.destroyed;
+    if (gone) this.outbox.clear();
+    if (this.session.busy || !(gone || this.outbox.idle)) return;
+    this.closed = true;
+    try {
+      // First, so that a client that has seen the socket close can reset the device.
+      this.session.detach();
+    } finally {
+      this.disconnect();
+      this.host.onClosed(this);
+    }
+  }
+}

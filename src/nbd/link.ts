@@ -1,0 +1,29 @@
+import type { BufferPool } from './buffer-pool.js';
+import type { Inbox } from './inbox.js';
+import type { Outbox } from './outbox.js';
+
+/** Why a protocol phase stopped. */
+export const Pause = {
+  needsInput: 0,
+  /** Backpressure. `wake` follows when it eases. */
+  blocked: 1,
+  outOfTime: 2,
+  /** It takes no more input. */
+  finished: 3,
+} as const;
+export type Pause = (typeof Pause)[keyof typeof Pause];
+
+/** What the protocol phases have of their connection. They know nothing of sockets. */
+export interface Link {
+  readonly pool: BufferPool;
+  readonly inbox: Inbox;
+  readonly outbox: Outbox;
+  /** Asks for another turn soon. */
+  wake(): void;
+  /** Says why the client is about to be dropped. */
+  reportViolation(reason: string): void;
+  /** Reports an exception, for which a request failed with EIO. */
+  reportFault(error: unknown): void;
+  /** Ends the connection, after an exception that may have cost a reply. */
+  abort(error: unknown): void;
+}

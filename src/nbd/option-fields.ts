@@ -1,0 +1,63 @@
+import { MAX_STRING_BYTES, OptionError } from './protocol.js';
+
+/** An option's error reply, with a message that clients show to their user. */
+export class OptionRefusal extends Error {
+  constructor(
+    readonly replyType: number,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+/** Reads an option's data field by field, and refuses the option when the lengths do not add up. */
+export class OptionFields {
+  private at = 0;
+
+  constructor(private readonly data: Buffer) {}
+
+  uint16(): number {
+    return this.take(2).readUInt16BE();
+  }
+
+  uint32(): number {
+    return this.take(4).readUInt32BE();
+  }
+
+  string(sizeBytes = this.uint32()): string {
+    const bytes = this.take(sizeBytes);
+    if (sizeBytes <= MAX_STRING_BYTES) return bytes.toString();
+    throw new OptionRefusal(OptionError.tooBig, `a string may be at most ${MAX_STRING_BYTES} bytes long`);
+  }
+
+  list<Item>(count: number, readItem: () => Item): Item[] {
+    const items: Item[] = [];
+    while (items.length < count) items.push(readItem());
+    return items;
+  }
+
+  end(): void {
+    if (this.at < this.data.length)
+      throw new OptionRefusal(OptionError.invalid, 'the option has excess data');
+  }
+
+  private take(sizeBytes: number): Buffer {
+    if (sizeBytes > this.data.length - this.at)
+      throw new OptionRefusal(OptionError.invalid, 'the option is cut short');
+    return this.data.subarray(this.at, (this.at += sizeBytes));
+  }
+}
+
+export function uint16(value: number): Buffer {
+  return uint64(value).subarray(6);
+}
+
+export function uint32(value: number): Buffer {
+  return uint64(value).subarray(4);
+}
+
+export function uint64(value: number | bigint): Buffer {
+  const bytes = Buffer.allocUnsafe(8);
+  bytes.writeBigUInt64BE(BigInt(value));
+  return bytes;
+}

@@ -1,0 +1,88 @@
+import type { Address } from '../linux/memory.js';
+import { SLACK_BYTES, WORKING_BYTES, type BufferPool, type PooledBuffer } from './buffer-pool.js';
+import { MAX_WAITING_SENDS } from './limits.js';
+
+export interface Sink {
+  trySend(address: Address, sizeBytes: number): number;
+  /** Keeps order, reads `bytes` until it calls back, and never calls back before it returns. */
+  sendLater(bytes: Uint8Array, onSentOrFailed: () => void): void;
+}
+
+/** Gathers a connection's replies, so that many leave in one system call. */
+export class Outbox {
+  /** Present from `reserve` until the next send. */
+  buffer: PooledBuffer | undefined = undefined;
+  sizeBytes = 0;
+  private waitingSends = 0;
+
+  constructor(
+    private readonly pool: BufferPool,
+    private readonly sink: Sink,
+    private readonly onProgress: () => void,
+  ) {}
+
+  /** The client is not keeping up, so take no more of its requests. */
+  get congested(): boolean {
+    return this.waitingSends >= MAX_WAITING_SENDS;
+  }
+
+  get idle(): boolean {
+    return this.waitingSends === 0 && this.sizeBytes === 0;
+  }
+
+  fits(sizeBytes: number): boolean {
+    return this.sizeBytes + sizeBytes <= WORKING_BYTES + SLACK_BYTES;
+  }
+
+  /** Returns the place in `buffer` for the caller to fill. Sends what is gathered first, unless the bytes fit. */
+  reserve(sizeBytes: number): number {
+    if (!this.fits(sizeBytes)) this.sendGathered();
+    this.buffer ??= this.pool.takeWorking();
+    const at = this.sizeBytes;
+    this.sizeBytes += sizeBytes;
+    return at;
+  }
+
+  append(bytes: Uint8Array): void {
+    const at = this.reserve(bytes.length);
+    this.buffer!.bytes.set(bytes, at);
+  }
+
+  /** While congested, replies go on gathering instead, and `onProgress` tells when to try again. */
+  flush(): void {
+    if (!this.congested) this.sendGathered();
+  }
+
+  /** Sends whole replies from a buffer of their own, and then gives it back to the pool. */
+  send(buffer: PooledBuffer, sizeBytes: number, onSent?: () => void): void {
+    const sentBytes =
+      this.waitingSends === 0 && sizeBytes > 0 ? this.sink.trySend(buffer.address, sizeBytes) : 0;
+    if (sentBytes < sizeBytes) return this.sendRest(buffer, sentBytes, sizeBytes, onSent);
+    this.pool.give(buffer);
+    onSent?.();
+  }
+
+  clear(): void {
+    this.sizeBytes = 0;
+    this.sendGathered();
+  }
+
+  private sendGathered(): void {
+    const { buffer, sizeBytes } = this;
+    if (buffer === undefined) return;
+    this.buffer = undefined;
+    this.sizeBytes = 0;
+    this.send(buffer, sizeBytes);
+  }
+
+  // Apart from `send`, because V8 allocates a context on every call of a function that holds a closure.
+  private sendRest(buffer: PooledBuffer, start: number, end: number, onSent?: () => void): void {
+    this.waitingSends++;
+    this.sink.sendLater(buffer.bytes.subarray(start, end), () => {
+      this.waitingSends--;
+      this.pool.give(buffer);
+      onSent?.();
+      this.onProgress();
+    });
+  }
+}

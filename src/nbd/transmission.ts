@@ -1,0 +1,139 @@
+import { performance } from 'node:perf_hooks';
+import {
+  MAX_IMMEDIATE_BYTES,
+  Outcome,
+  type BlockDevice,
+  type RangeOperation,
+} from '../device/block-device.js';
+import { collectExtents } from './block-status.js';
+import { MAX_SKIPPED_BYTES } from './limits.js';
+import { Pause, type Link } from './link.js';
+import { ParkedRequests } from './parked-requests.js';
+import { Command, CommandFlag, REQUEST_BYTES, REQUEST_MAGIC } from './protocol.js';
+import { Replies } from './replies.js';
+import { Request, refusalOf, type Agreement, type Failure } from './request.js';
+import { TransferRun } from './transfer-run.js';
+import { SEND_BATCH_BYTES } from './tuning.js';
+
+/** The phase after the handshake: turns the inbox's requests into device calls and replies. */
+export class Transmission {
+  requestCount = 0;
+  readonly parked: ParkedRequests;
+  private readonly replies: Replies;
+  private readonly run: TransferRun;
+  private readonly request = new Request();
+  private readonly deviceBytes: number;
+  /** Set while the payload of a refused write is skipped. Clients expect no reply before they have sent it all. */
+  private pendingRefusal: Failure | undefined = undefined;
+
+  constructor(
+    private readonly link: Link,
+    readonly device: BlockDevice,
+    private readonly agreement: Agreement,
+  ) {
+    this.deviceBytes = device.sizeBytes;
+    this.replies = new Replies(link.outbox, agreement.structuredReplies);
+    this.parked = new ParkedRequests(link, device, this.replies);
+    this.run = new TransferRun(link, device, this.replies, this.parked);
+  }
+
+  /** Serves requests until it has to pause. The caller flushes the outbox. */
+  advance(deadlineMs: number): Pause {
+    const { outbox } = this.link;
+    for (;;) {
+      if (outbox.congested || this.parked.full) return Pause.blocked;
+      const pause = this.takeBatch();
+      this.run.execute();
+      if (pause !== undefined) return pause;
+      if (outbox.sizeBytes >= SEND_BATCH_BYTES) outbox.flush();
+      if (performance.now() >= deadlineMs) return Pause.outOfTime;
+    }
+  }
+
+  /** Gathers one run, and serves the request that ended it if that is of another sort. */
+  private takeBatch(): Pause | undefined {
+    const { request, run } = this;
+    const { inbox, outbox } = this.link;
+    if (this.pendingRefusal !== undefined) {
+      if (inbox.skipping) return Pause.needsInput;
+      this.replies.failure(request, this.pendingRefusal);
+      this.pendingRefusal = undefined;
+    }
+    while (inbox.has(REQUEST_BYTES)) {
+      const { view, address } = inbox.buffer!;
+      if (view.getUint32(inbox.start) !== REQUEST_MAGIC) {
+        this.link.reportViolation('a request does not start with the magic number');
+        return Pause.finished;
+      }
+      request.decode(view, inbox.start);
+      const { command, length } = request;
+      if (command === Command.disconnect) return Pause.finished;
+      const refusal = refusalOf(request, this.deviceBytes, this.agreement);
+      if (refusal !== undefined) return this.refuse(refusal);
+
+      const messageBytes = command === Command.write ? REQUEST_BYTES + length : REQUEST_BYTES;
+      if (!inbox.has(messageBytes)) break;
+      const joinsRun = command <= Command.write && length > 0 && length <= MAX_IMMEDIATE_BYTES;
+      if (joinsRun && !run.accepts(request)) return undefined;
+      const payload = address + inbox.start + REQUEST_BYTES;
+      inbox.skip(messageBytes);
+      this.requestCount++;
+      if (!joinsRun) {
+        run.execute();
+        this.serveAlone(payload);
+        return undefined;
+      }
+      if (command === Command.write) run.add(request, payload);
+      else run.addRead(request);
+      if (outbox.sizeBytes >= SEND_BATCH_BYTES && inbox.sizeBytes > 0) return undefined;
+    }
+    return Pause.needsInput;
+  }
+
+  private refuse(refusal: Failure): Pause | undefined {
+    const { command, length } = this.request;
+    const payloadBytes = command === Command.write ? length : 0;
+    this.requestCount++;
+    this.run.execute();
+    if (payloadBytes > MAX_SKIPPED_BYTES) {
+      this.replies.failure(this.request, refusal);
+      this.link.reportViolation(`a write of ${payloadBytes} bytes is too long to skip`);
+      return Pause.finished;
+    }
+    this.link.inbox.skip(REQUEST_BYTES + payloadBytes);
+    this.pendingRefusal = refusal;
+    return undefined;
+  }
+
+  private serveAlone(payload: number): void {
+    const { request, device, replies } = this;
+    try {
+      if (request.command === Command.flush) device.flush();
+      // An empty range needs no work, and no cache stands in front of the device.
+      if (request.length === 0 || request.command === Command.cache)
+        return replies.outcome(request, Outcome.done);
+      switch (request.command) {
+        case Command.read:
+          return this.parked.read(request);
+        case Command.write:
+          return this.parked.write(request, this.link.inbox.surrender(), payload);
+        case Command.trim:
+          return this.clear('discard');
+        case Command.writeZeroes:
+          return this.clear(request.flags & CommandFlag.noHole ? 'zeroAllocated' : 'zero');
+        case Command.blockStatus:
+          return replies.extents(request, collectExtents(device, request));
+      }
+    } catch (error) {
+      this.link.reportFault(error);
+      replies.outcome(request, Outcome.ioError);
+    }
+  }
+
+  private clear(operation: RangeOperation): void {
+    const { request } = this;
+    const outcome = this.device.clear(operation, request.offset, request.length);
+    if (outcome === Outcome.deferred) this.parked.clear(operation, request);
+    else this.replies.outcome(request, outcome);
+  }
+}
