@@ -15,12 +15,11 @@ function qemuArguments({ memoryMiB, cpus, kernelPath, runFolder, shareFolder, di
   const shared = 'security_model=none,multidevs=remap';
   return [
     // Newer models make the kernel and libc copy memory a byte at a time (ERMS), which is slow to emulate.
-    ['-accel', 'tcg,thread=multi', '-cpu', 'Nehalem', '-smp', `${cpus}`, '-m', `${memoryMiB}`],
+    ['-accel', 'tcg,thread=multi', '-cpu', 'Nehalem,+rdrand', '-smp', `${cpus}`, '-m', `${memoryMiB}`],
     ['-nodefaults', '-display', 'none', '-no-reboot'],
     ['-kernel', kernelPath, '-initrd', join(runFolder, 'initramfs')],
     ['-append', `${KERNEL_ARGUMENTS} ${kernelArguments}`],
     ['-serial', 'mon:stdio', '-serial', `unix:${escaped(join(runFolder, 'output'))}`],
-    ['-device', 'virtio-rng-pci'],
     ['-virtfs', `local,path=/,mount_tag=host,readonly=on,${shared}`],
     ['-virtfs', `local,path=${escaped(shareFolder)},mount_tag=share,${shared}`],
     ...diskPaths.map((path) => ['-drive', `file=${escaped(path)},format=raw,if=virtio,cache=unsafe`]),
