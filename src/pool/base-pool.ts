@@ -16,6 +16,10 @@ export type ObjectId = number;
 
 const LRU = 0;
 
+export function runOfDescriptor(arena: PageArena, descriptor: Descriptor): Run {
+  return Math.abs(arena.word(descriptor + RUN));
+}
+
 /**
  * What all allocators do alike: accounting, the order of eviction, and objects too large to share a page,
  * which get one with no header. An odd handle holds such a page's descriptor, and an even one an ObjectId.
@@ -46,6 +50,10 @@ export abstract class BasePool implements Pool {
   protected abstract objectCostBytes(sizeBytes: number): number;
   /** The objects that lie in a run, wholly or in part. */
   protected abstract objectsIn(descriptor: Descriptor): ObjectId[];
+  /** `compact`, for designs that can move objects. */
+  protected moveObjects?(maxObjects: number): boolean;
+  /** `write` and `read`, for objects that cannot be located because they are in pieces. */
+  protected copyPieces?(object: ObjectId, outside: Address, sizeBytes: number, inwards: boolean): void;
   abstract describeClasses(): string;
 
   get totalBytes(): number {
@@ -74,11 +82,15 @@ export abstract class BasePool implements Pool {
   }
 
   write(handle: Handle, source: Address, sizeBytes: number): void {
-    copyMemory(this.locate(handle), source, sizeBytes);
+    const target = this.locate(handle);
+    if (target !== 0) copyMemory(target, source, sizeBytes);
+    else this.copyPieces?.(handle / 2, source, sizeBytes, true);
   }
 
   read(handle: Handle, target: Address, sizeBytes: number): void {
-    copyMemory(target, this.locate(handle), sizeBytes);
+    const source = this.locate(handle);
+    if (source !== 0) copyMemory(target, source, sizeBytes);
+    else this.copyPieces?.(handle / 2, target, sizeBytes, false);
   }
 
   locate(handle: Handle): Address {
@@ -102,9 +114,6 @@ export abstract class BasePool implements Pool {
   compact(maxObjects: number): boolean {
     return this.moveObjects?.(maxObjects) ?? false;
   }
-
-  /** `compact`, for designs that can move objects. */
-  protected moveObjects?(maxObjects: number): boolean;
 
   shrink(pages: number, evict: Evict): number {
     const heldPages = this.arena.heldPages;
@@ -146,7 +155,7 @@ export abstract class BasePool implements Pool {
   }
 
   protected runOf(descriptor: Descriptor): Run {
-    return Math.abs(this.arena.word(descriptor + RUN));
+    return runOfDescriptor(this.arena, descriptor);
   }
 
   /** Makes a run the last that `shrink` would pick. */

@@ -1,10 +1,22 @@
 import { ErrnoError } from '../linux/errno.js';
+import { Zblock } from './blocks/zblock.js';
+import { Ztree } from './blocks/ztree.js';
+import { Z3fold } from './buddies/z3fold.js';
+import { Zbud } from './buddies/zbud.js';
+import { Vstore } from './gaps/vstore.js';
+import { Xvmalloc } from './gaps/xvmalloc.js';
 import { PageArena } from './page-arena.js';
 import type { Pool } from './pool.js';
 import { Zsmalloc } from './zsmalloc/zsmalloc.js';
 
 const drivers: Readonly<Record<string, new (arena: PageArena) => Pool>> = {
   zsmalloc: Zsmalloc,
+  zbud: Zbud,
+  z3fold: Z3fold,
+  zblock: Zblock,
+  ztree: Ztree,
+  xvmalloc: Xvmalloc,
+  vstore: Vstore,
 };
 
 export const poolNames: readonly string[] = Object.keys(drivers);

@@ -165,7 +165,7 @@ const contract = {
     const offered = new Set();
     const keep = (handle) => !offered.add(handle);
     model.pool.shrink(1, keep);
-    t.ok(offered.has(handles[0]) && offered.size <= 40);
+    t.ok(offered.size > 0 && [...offered].every((handle) => handles.indexOf(handle) < 40));
     for (let page = 0; page < model.pool.totalBytes / PAGE; page++)
       assert.equal(model.pool.shrink(1, keep), 0);
     t.same(offered, new Set(handles));

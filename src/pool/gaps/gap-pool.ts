@@ -1,0 +1,51 @@
+import { PAGE_BYTES } from '../../linux/memory.js';
+import { BasePool, DESCRIPTOR_WORDS } from '../base-pool.js';
+import { formatClassTable } from '../class-table.js';
+import { NONE, type PageArena } from '../page-arena.js';
+import { RecordTable } from '../record-table.js';
+import { type Block, TAG_BYTES, pageOf } from './block-access.js';
+import { MIN_GAP_BYTES } from './gap-lists.js';
+import { PageHeap } from './page-heap.js';
+
+/** What xvmalloc and vstore share: a heap of variable-size blocks that grows and shrinks by single pages. */
+export abstract class GapPool extends BasePool {
+  protected readonly heap: PageHeap;
+  protected objectCount = 0;
+  private readonly descriptors: RecordTable;
+  private pageCount = 0;
+
+  constructor(arena: PageArena) {
+    // A larger object would leave no gap worth listing.
+    super(arena, PAGE_BYTES - 2 * TAG_BYTES - MIN_GAP_BYTES + 1);
+    this.descriptors = new RecordTable(arena, DESCRIPTOR_WORDS);
+    this.heap = new PageHeap(arena);
+  }
+
+  describeClasses(): string {
+    const counts = ['gaps', 'blocks', 'obj_used', 'pages_used'];
+    return formatClassTable(['kind', 'size', ...counts], counts, [
+      ...this.heap.gaps.census().map(({ minBytes, gaps }) => ({ kind: 'free', size: minBytes, gaps })),
+      { kind: 'used', blocks: this.heap.usedBlocks, obj_used: this.objectCount, pages_used: this.pageCount },
+      { kind: 'huge', obj_used: this.hugePages, pages_used: this.hugePages },
+    ]);
+  }
+
+  /** The gap that fills a new page, or NONE. */
+  protected grow(): Block {
+    const page = this.openRun(this.descriptors, 1);
+    if (page === NONE) return NONE;
+    this.pageCount++;
+    return this.heap.addPage(page);
+  }
+
+  protected takeBlock(gap: Block, sizeBytes: number): void {
+    this.heap.take(gap, sizeBytes);
+    this.markUsed(pageOf(gap));
+  }
+
+  protected freeBlock(block: Block): void {
+    if (!this.heap.release(block)) return;
+    this.pageCount--;
+    this.closeRun(this.descriptors, pageOf(block));
+  }
+}
