@@ -1,0 +1,40 @@
+import type { Supervision } from '../../device/device.js';
+import type { RegisteredDevice } from '../device-registry.js';
+
+export interface WriteContext extends Supervision {
+  /** What a relative path in the value starts from. Without it, such a path is refused. */
+  readonly directory?: string;
+}
+
+/** A file's text: whole, or in pieces that each take well under a millisecond to make. */
+export type Content = string | Iterable<string>;
+
+/** One row of the table: a control file of a device, or of the registry. Its mode follows from what it has. */
+export interface Attribute<Owner = RegisteredDevice> {
+  /** Its path within the owner's directory. */
+  readonly name: string;
+  /** A few words, for help. */
+  readonly summary: string;
+  /** Values, format and errors, in Markdown, for the reference page. */
+  readonly rules: string;
+  /** A read changes something or is costly, so nothing reads it unasked. Mode 0400. */
+  readonly onDemand?: true;
+  /** A write lasts as long as the work that it starts. */
+  readonly longRunning?: true;
+  readonly read?: (owner: Owner) => Content;
+  /** `value` has no blanks or line ends around it. Refuses with an ErrnoError. */
+  readonly write?: (owner: Owner, value: string, context: WriteContext) => void | Promise<void>;
+}
+
+export type AttributeDescription = Attribute<never>;
+
+export function modeOf({ read, write, onDemand }: AttributeDescription): number {
+  if (!read) return 0o200;
+  if (write) return 0o644;
+  return onDemand ? 0o400 : 0o444;
+}
+
+export function accessOf({ read, write }: AttributeDescription): 'RO' | 'WO' | 'RW' {
+  if (!read) return 'WO';
+  return write ? 'RW' : 'RO';
+}
