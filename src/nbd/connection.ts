@@ -124,18 +124,17 @@ export class Connection implements Link {
     const deadlineMs = startMs + TURN_MS;
     const mayLinger = lingering.startTurn(this, startMs);
     if (landingWasFull) inbox.receiveFrom(socket);
-    for (;;) {
+    let received: boolean;
+    do {
       const pause = session.advance(deadlineMs);
       outbox.flush();
       if (pause !== Pause.needsInput) return pause;
-      // After a read that filled its buffer, Node reads again without polling other sockets, unless we stop it.
-      if (performance.now() >= deadlineMs) return landingWasFull ? Pause.outOfTime : pause;
-      if (mayLinger && !session.busy && outbox.idle) {
-        if (!lingering.awaitInput(inbox, socket)) return pause;
-      } else if (inbox.sizeBytes === 0 || !inbox.receiveFrom(socket)) {
-        return landingWasFull ? Pause.outOfTime : pause;
-      }
-    }
+      if (performance.now() >= deadlineMs) break;
+      if (mayLinger && !session.busy && outbox.idle) received = lingering.awaitInput(inbox, socket);
+      else received = inbox.sizeBytes > 0 && inbox.receiveFrom(socket);
+    } while (received);
+    // After a read that filled its buffer, Node reads again without polling other sockets, unless we stop it.
+    return landingWasFull ? Pause.outOfTime : Pause.needsInput;
   }
 
   private rest(pause: Pause): void {

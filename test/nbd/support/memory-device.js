@@ -108,3 +108,9 @@ export class MemoryDevice {
     return outcome;
   }
 }
+
+/** The first of `devices` is the default export. */
+export function exportsOf(devices) {
+  const byName = new Map(Object.entries(devices));
+  return { names: () => [...byName.keys()], find: (name) => byName.get(name || [...byName.keys()][0]) };
+}
