@@ -1,0 +1,37 @@
+export type StepName = 'realTime' | 'ioFlusher' | 'noSwap' | 'oomImmunity' | 'lockedCode';
+
+export interface StepDescription {
+  /** Follows "cannot". */
+  readonly goal: string;
+  /** What can happen without it, once the device is swap. */
+  readonly risk: string;
+  readonly remedy: string;
+}
+
+export const STEPS: Readonly<Record<StepName, StepDescription>> = {
+  realTime: {
+    goal: 'use real-time scheduling',
+    risk: 'the host can hang when memory runs out',
+    remedy: 'run as root or with CAP_SYS_NICE, in a cgroup that may use real-time CPU',
+  },
+  ioFlusher: {
+    goal: 'mark the daemon as an I/O flusher',
+    risk: 'it can wait for its own device when memory runs out',
+    remedy: 'run as root or with CAP_SYS_RESOURCE, on Linux 5.6 or later',
+  },
+  noSwap: {
+    goal: "keep the daemon's own memory out of swap",
+    risk: 'it can be swapped out to itself',
+    remedy: 'run as root on a host with cgroup v2, or in a systemd unit with MemorySwapMax=0',
+  },
+  oomImmunity: {
+    goal: 'exempt the daemon from the OOM killer',
+    risk: 'it can be killed with all that it holds',
+    remedy: 'run as root or with CAP_SYS_RESOURCE',
+  },
+  lockedCode: {
+    goal: "lock the daemon's code in memory",
+    risk: 'it can stall while its code is read back from disk',
+    remedy: 'run as root or with CAP_IPC_LOCK, or set `ulimit -l unlimited`',
+  },
+};

@@ -1,0 +1,118 @@
+// The kernel does not tell which server a /dev/nbdX talks to, only which process attached it. So each
+// attachment leaves a record beside the socket, which holds for as long as the device has that client.
+
+import { readlinkSync, realpathSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { basename, dirname, join, resolve } from 'node:path';
+import { listKernelFolder, readKernelFile } from '../../linux/kernel-files.js';
+import { describeUse, listNbdDevices, type NbdDevice } from './nbd-devices.js';
+
+export interface Attachment extends NbdDevice {
+  /** Empty for the default export, where its name is not known. */
+  readonly exportName: string;
+}
+
+/** The same for every spelling of the path, whether or not the socket is there. */
+function canonicalPath(path: string): string {
+  try {
+    return join(realpathSync(dirname(resolve(path))), basename(path));
+  } catch {
+    return resolve(path);
+  }
+}
+
+function recordPath(socketPath: string, devicePath: string): string {
+  return `${resolve(socketPath)}.${basename(devicePath)}`;
+}
+
+function recordStart(clientPid: number, root: string): string {
+  return `${readKernelFile(join(root, 'proc/sys/kernel/random/boot_id'))} ${clientPid} export=`;
+}
+
+export function recordAttachment(
+  socketPath: string,
+  { path, clientPid, exportName }: { path: string; clientPid: number; exportName: string },
+  root = '/',
+): void {
+  const target = recordPath(socketPath, path);
+  const draft = `${target}.${process.pid}`;
+  writeFileSync(draft, `${recordStart(clientPid, root)}${exportName}\n`, { mode: 0o600 });
+  renameSync(draft, target);
+}
+
+export function forgetAttachment(socketPath: string, devicePath: string): void {
+  rmSync(recordPath(socketPath, devicePath), { force: true });
+}
+
+function recordedExport(
+  socketPath: string,
+  { path, clientPid }: NbdDevice,
+  root: string,
+): string | undefined {
+  if (clientPid === undefined) return undefined;
+  const record = readKernelFile(recordPath(socketPath, path));
+  const start = recordStart(clientPid, root);
+  return record?.startsWith(start) ? record.slice(start.length) : undefined;
+}
+
+/** With -nonetlink, nbd-client stays, under another process ID than it connected with. Its arguments tell. */
+function exportOfRunningClient(
+  socketPath: string,
+  path: string,
+  pid: string,
+  root: string,
+): string | undefined {
+  const folder = join(root, 'proc', pid);
+  if (readKernelFile(join(folder, 'comm')) !== 'nbd-client') return undefined;
+  const words = readKernelFile(join(folder, 'cmdline'))?.split('\0') ?? [];
+  let workingFolder = '/';
+  try {
+    workingFolder = readlinkSync(join(folder, 'cwd'));
+  } catch {
+    // Absolute paths still match.
+  }
+  const namesSocket = (word: string): boolean =>
+    canonicalPath(resolve(workingFolder, word)) === canonicalPath(socketPath);
+  if (!words.includes(path) || !words.some(namesSocket)) return undefined;
+  const nameAt = words.findIndex((word) => /^--?(N|name)$/.test(word));
+  return nameAt < 0 ? '' : words[nameAt + 1];
+}
+
+function findWith(
+  socketPath: string,
+  root: string,
+  clientsOf: (device: NbdDevice) => string[],
+): Attachment[] {
+  return listNbdDevices(root).flatMap((device) => {
+    let exportName = recordedExport(socketPath, device, root);
+    for (const pid of clientsOf(device))
+      exportName ??= exportOfRunningClient(socketPath, device.path, pid, root);
+    return exportName === undefined ? [] : [{ ...device, exportName }];
+  });
+}
+
+/** The devices that are attached to this socket, whether its daemon lives or not. Opens none of them. */
+export function findAttachments(socketPath: string, root = '/'): Attachment[] {
+  return findWith(socketPath, root, ({ clientPid }) => (clientPid === undefined ? [] : [String(clientPid)]));
+}
+
+/**
+ * For a daemon that is about to listen. Throws if a device of an earlier daemon on this socket is still in use:
+ * `nbd-client -persist` would reconnect it, and we would answer with zeros for what that daemon held.
+ */
+export function refuseOrphanedDevices(socketPath: string, root = '/'): void {
+  // While nbd-client waits to reconnect, the device names no client, so ask every process.
+  const everyProcess = (): string[] =>
+    listKernelFolder(join(root, 'proc')).filter((name) => /^\d+$/.test(name));
+  for (const device of findWith(socketPath, root, (found) => (describeUse(found) ? everyProcess() : []))) {
+    const use = describeUse(device);
+    if (use === undefined) continue;
+    const remedy =
+      device.swaps.length > 0
+        ? `run \`uzram swapoff --socket ${socketPath}\``
+        : `release it, and run \`nbd-client -d ${device.path}\``;
+    throw new Error(
+      `${device.path} is still ${use}, but the daemon that held its data is gone, ` +
+        `and a new one must not answer in its place: ${remedy}`,
+    );
+  }
+}

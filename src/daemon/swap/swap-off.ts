@@ -1,0 +1,104 @@
+import { messageOf } from '../../linux/errno.js';
+import { readKernelFile, sizeField } from '../../linux/kernel-files.js';
+import { parseSwaps, type SwapEntry } from '../../linux/proc-tables.js';
+import { answers, detach, findDevice, findSignature } from './attach.js';
+import { findAttachments, forgetAttachment, type Attachment } from './attachments.js';
+import { describeUse, listNbdDevices } from './nbd-devices.js';
+import { runTool } from './tools.js';
+import { restoreMinFree } from './tuning.js';
+
+export interface SwapOffRequest {
+  readonly socketPath: string;
+  /** By default, every swap device of the socket. */
+  readonly devicePath?: string;
+}
+
+const MIB = 1024 * 1024;
+
+/**
+ * How many bytes are lacking to take a swap area back; zero or less if it may fit. The daemon's memory is no
+ * help, because the kernel discards nothing during a swapoff.
+ */
+export function missingRoomBytes(
+  area: SwapEntry,
+  allAreas: readonly SwapEntry[],
+  memoryInfo: string,
+): number {
+  const otherSwapBytes = allAreas
+    .filter(({ path }) => path !== area.path)
+    .reduce((sum, { sizeBytes, usedBytes }) => sum + sizeBytes - usedBytes, 0);
+  const roomBytes = ['MemFree', 'Active(file)', 'Inactive(file)', 'SReclaimable', 'SwapCached']
+    .map((name) => sizeField(memoryInfo, name))
+    .reduce((sum, bytes) => sum + bytes);
+  return area.usedBytes - roomBytes - otherSwapBytes;
+}
+
+/** The kernel would try anyway, and find out by running the host out of memory. */
+function refuseUnlessItFits(area: SwapEntry): void {
+  const allAreas = parseSwaps(readKernelFile('/proc/swaps') ?? '');
+  const missingBytes = missingRoomBytes(area, allAreas, readKernelFile('/proc/meminfo') ?? '');
+  if (missingBytes <= 0) return;
+  throw new Error(
+    `its ${Math.ceil(area.usedBytes / MIB)} MiB do not fit in memory, by ${Math.ceil(missingBytes / MIB)} MiB: ` +
+      'stop some programs or add other swap, and try again',
+  );
+}
+
+export function restoreHostIfUnused(): void {
+  if (listNbdDevices().every(({ swaps }) => swaps.length === 0)) restoreMinFree();
+}
+
+/** Returns whether the device was one for swap. If not, it is left alone. */
+async function takeOff(socketPath: string, device: Attachment): Promise<boolean> {
+  if (device.swaps.length === 0 && describeUse(device) !== undefined) return false;
+  const alive = await answers(device.path);
+  const holdsSwap = alive && (await findSignature(device.path)) === 'swap';
+  if (device.swaps.length === 0 && alive && !holdsSwap) return false;
+  try {
+    for (const area of device.swaps) {
+      if (alive) refuseUnlessItFits(area);
+      await runTool('swapoff', [area.path]);
+    }
+  } catch (error) {
+    throw new Error(`${device.path} stays attached and in use as swap: ${messageOf(error)}`, {
+      cause: error,
+    });
+  }
+  // The daemon still holds every page, and these were other programs' memory.
+  if (holdsSwap) await runTool('blkdiscard', [device.path]);
+  await detach(socketPath, device.path);
+  return true;
+}
+
+async function chooseDevices({ socketPath, devicePath }: SwapOffRequest): Promise<Attachment[]> {
+  const attachments = findAttachments(socketPath);
+  if (devicePath === undefined) return attachments;
+  const { path, clientPid } = await findDevice(devicePath);
+  const chosen = attachments.filter((attachment) => attachment.path === path);
+  if (chosen.length === 0 && clientPid !== undefined) {
+    throw new Error(`${path} is not attached to ${socketPath}: name its daemon's socket with --socket`);
+  }
+  if (clientPid === undefined) forgetAttachment(socketPath, path);
+  return chosen;
+}
+
+/**
+ * Takes swap off, frees what the daemon held for it, and detaches. Returns the devices. Safe to repeat, and
+ * needs no living daemon. A device whose swapoff fails stays attached, and the others are still tried.
+ */
+export async function swapOff(request: SwapOffRequest): Promise<string[]> {
+  const done: string[] = [];
+  const failures: string[] = [];
+  for (const device of await chooseDevices(request)) {
+    try {
+      if (await takeOff(request.socketPath, device)) done.push(device.path);
+      else if (request.devicePath !== undefined)
+        failures.push(`${device.path} is not swap, and is left as it is`);
+    } catch (error) {
+      failures.push(messageOf(error));
+    }
+  }
+  restoreHostIfUnused();
+  if (failures.length > 0) throw new Error(failures.join('; '));
+  return done;
+}

@@ -1,0 +1,50 @@
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { totalmem } from 'node:os';
+import { basename } from 'node:path';
+import { messageOf } from '../../linux/errno.js';
+import { readKernelFile, writeKernelFile } from '../../linux/kernel-files.js';
+
+const MIN_FREE_PATH = '/proc/sys/vm/min_free_kbytes';
+
+/** Holds the host's own value and ours, for as long as ours applies. */
+const SAVED_MIN_FREE_PATH = '/run/uzram-min-free-kbytes';
+
+const QUEUE_SETTINGS: readonly (readonly [name: string, value: string | number])[] = [
+  ['scheduler', 'none'],
+  ['rotational', 0],
+  ['read_ahead_kb', 0],
+];
+
+/** Real-time tasks may use half of vm.min_free_kbytes, and that is all the daemon has when memory runs out. */
+export function wantedMinFreeKiB(memoryBytes = totalmem()): number {
+  return Math.min(16_384, Math.floor(memoryBytes / 1024 / 16));
+}
+
+/** Returns a sentence for each setting that the kernel refused. */
+export function tuneQueue(devicePath: string): string[] {
+  return QUEUE_SETTINGS.flatMap(([name, value]) => {
+    try {
+      writeKernelFile(`/sys/block/${basename(devicePath)}/queue/${name}`, value);
+      return [];
+    } catch (error) {
+      return [`cannot set ${name} of ${devicePath} to ${value}: ${messageOf(error)}`];
+    }
+  });
+}
+
+/** Never lowers it. */
+export function raiseMinFree(): void {
+  const presentKiB = Number(readFileSync(MIN_FREE_PATH, 'utf8'));
+  const wantedKiB = wantedMinFreeKiB();
+  if (presentKiB >= wantedKiB) return;
+  writeFileSync(SAVED_MIN_FREE_PATH, `${presentKiB} ${wantedKiB}\n`);
+  writeKernelFile(MIN_FREE_PATH, wantedKiB);
+}
+
+/** Leaves it alone if someone else has set it since. */
+export function restoreMinFree(): void {
+  const [ownKiB, raisedKiB] = readKernelFile(SAVED_MIN_FREE_PATH)?.split(' ') ?? [];
+  if (raisedKiB === undefined) return;
+  if (readKernelFile(MIN_FREE_PATH) === raisedKiB) writeKernelFile(MIN_FREE_PATH, ownKiB);
+  rmSync(SAVED_MIN_FREE_PATH, { force: true });
+}
