@@ -1,4 +1,5 @@
 import { CommanderError } from 'commander';
+import { DaemonUnreachableError } from '../control/client.js';
 import { errnoCodeOf, messageOf } from '../linux/errno.js';
 
 export const EXIT_FAILURE = 1;
@@ -21,6 +22,7 @@ export function reportFailure(error: unknown): number {
   // Commander has already printed its own errors, its help and the version.
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_USAGE;
   process.stderr.write(`uzram: ${messageOf(error)}\n`);
+  if (error instanceof DaemonUnreachableError) return EXIT_NO_DAEMON;
   return error instanceof CommandError ? error.exitCode : EXIT_FAILURE;
 }
 

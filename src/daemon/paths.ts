@@ -22,8 +22,20 @@ export function defaultControlPath(): string {
   return resolve(runtimeDirectory(), 'control');
 }
 
-export function controlSocketPath(controlPath: string): string {
-  return `${resolve(controlPath)}.sock`;
+/** For `--socket x.sock --control x`, where the NBD socket has the control socket's usual name. */
+export function spareControlSocketPath(controlPath: string): string {
+  return `${resolve(controlPath)}.control.sock`;
+}
+
+export function controlSocketPath(controlPath: string, socketPath?: string): string {
+  const usual = `${resolve(controlPath)}.sock`;
+  return usual === socketPath ? spareControlSocketPath(controlPath) : usual;
+}
+
+/** The control socket of the daemon that runs on this directory. */
+export function findControlSocketPath(controlPath: string): string {
+  const spare = spareControlSocketPath(controlPath);
+  return existsSync(spare) ? spare : controlSocketPath(controlPath);
 }
 
 /** Beside its NBD socket a daemon keeps its control directory or a link to it, so that one path finds both. */
