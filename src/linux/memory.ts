@@ -15,6 +15,7 @@ const PROT_READ_WRITE = 0x3;
 const MAP_PRIVATE_ANONYMOUS_NORESERVE = 0x2 | 0x20 | 0x4000;
 const MAP_FIXED = 0x10;
 const MADV_DONTNEED = 4;
+const MADV_DONTFORK = 10;
 const MADV_NOHUGEPAGE = 15;
 const MADV_POPULATE_WRITE = 23;
 
@@ -65,6 +66,8 @@ function mapAnonymous(address: Address, sizeBytes: number, extraFlags: number): 
   if (mapped === -1) throw new ErrnoError('ENOMEM', `cannot map ${sizeBytes} bytes of address space`);
   // One touched byte would otherwise cost 2 MiB on hosts where transparent huge pages are always on.
   madvise(mapped, sizeBytes, MADV_NOHUGEPAGE);
+  // Starting a program would otherwise copy the pool's page tables, and write-protect every page of it.
+  madvise(mapped, sizeBytes, MADV_DONTFORK);
   return mapped;
 }
 

@@ -1,0 +1,111 @@
+import { resolveCodecName } from '../../codec/registry.js';
+import { ErrnoError } from '../../linux/errno.js';
+import { PAGE_BYTES } from '../../linux/memory.js';
+import { MAX_GROUP_PAGES, type RecompressRequest } from '../device.js';
+import type { Volume } from '../volume.js';
+import { LargestFirst } from './largest-first.js';
+import type { Pacer } from './pacer.js';
+import type { Recompression } from './recompressor.js';
+import { isOfType, scanPages } from './scan.js';
+import { awaitsSecondary, groupablePages, shrinkWindow } from './window.js';
+
+/** Checks a request, and says how its pages are to be recompressed. */
+export function planRecompression(
+  { store, recompressor }: Volume,
+  request: RecompressRequest,
+): Recompression {
+  const { algorithm, priority, groupPages, thresholdBytes } = request;
+  if (groupPages !== undefined && !(groupPages >= 2 && groupPages <= MAX_GROUP_PAGES)) {
+    throw new ErrnoError('EINVAL', `group must be 2 to ${MAX_GROUP_PAGES}, not ${groupPages}`);
+  }
+  if (thresholdBytes !== undefined && thresholdBytes >= PAGE_BYTES) {
+    throw new ErrnoError('EINVAL', `threshold must be under ${PAGE_BYTES} bytes, not ${thresholdBytes}`);
+  }
+  if (recompressor.secondaries.length === 0) {
+    throw new ErrnoError('EINVAL', 'there is no secondary algorithm; write recomp_algorithm before disksize');
+  }
+  const priorities = recompressor.secondaries.filter(
+    (candidate) =>
+      (priority === undefined || candidate === priority) &&
+      (algorithm === undefined || store.codec(candidate).spec.name === resolveCodecName(algorithm)),
+  );
+  if (priorities.length === 0) {
+    const wanted = [algorithm, priority === undefined ? undefined : `priority ${priority}`].filter(Boolean);
+    throw new ErrnoError('EINVAL', `no secondary algorithm matches ${wanted.join(' with ')}`);
+  }
+  // As in the kernel, mem_limit does not apply: a full pool is just when recompression is needed.
+  return { priorities, thresholdBytes: thresholdBytes || Infinity, ceilingBytes: Infinity };
+}
+
+type Filter = (index: number, meta: number) => boolean;
+
+async function recompressSingly(
+  { store, claims, recompressor }: Volume,
+  matches: Filter,
+  maxPages: number,
+  how: Recompression,
+  pacer: Pacer,
+): Promise<void> {
+  const lastPriority = Math.max(...how.priorities);
+  const wants: Filter = (index, meta) => awaitsSecondary(meta, lastPriority) && matches(index, meta);
+  const queue = new LargestFirst(store.counters.storedPages);
+  try {
+    await scanPages(store.slots, pacer, (index, meta) => {
+      if (wants(index, meta)) queue.add(index, store.shareBytes(index, meta));
+    });
+    const total = Math.min(maxPages, queue.size);
+    for (let done = 0; done < total; await pacer.pace()) {
+      const pages = queue.take(Math.min(recompressor.pagesPerStep, total - done));
+      await claims.step(() => {
+        const stillWanted = pages.filter((index) => wants(index, store.slots.meta(index)));
+        return recompressor.recompressEach(stillWanted, how);
+      });
+      pacer.report((done += pages.length), total);
+    }
+  } finally {
+    queue.dispose();
+  }
+}
+
+/** Windows start at multiples of their size, so that grouping again meets whole earlier groups. */
+async function recompressInGroups(
+  { store, claims, recompressor }: Volume,
+  matches: Filter,
+  { maxPages = Infinity, groupPages = MAX_GROUP_PAGES }: RecompressRequest,
+  how: Recompression,
+  pacer: Pacer,
+): Promise<void> {
+  const { slots } = store;
+  const total = store.counters.storedPages;
+  let [seen, leftPages] = [0, maxPages];
+  for (let next = slots.nextStored(0); next < slots.pageCount && leftPages > 0; await pacer.pace()) {
+    const firstPage = next - (next % groupPages);
+    const endPage = firstPage + groupPages;
+    await claims.step(async () => {
+      const pages = groupablePages(store, firstPage, endPage, matches).slice(0, leftPages);
+      if (pages.length === 0 || recompressor.areOneIntactGroup(pages, how.priorities[0])) return;
+      leftPages -= pages.length;
+      await shrinkWindow(store, recompressor, pages, how);
+    });
+    for (; next < Math.min(endPage, slots.pageCount); next = slots.nextStored(next + 1)) seen++;
+    pacer.report(seen, total);
+  }
+}
+
+/** The `recompress` attribute. */
+export function recompress(
+  volume: Volume,
+  request: RecompressRequest,
+  how: Recompression,
+  pacer: Pacer,
+): Promise<void> {
+  const { store } = volume;
+  const startMs = store.environment.clock.nowMs();
+  const matches: Filter = (index, meta) =>
+    isOfType(meta, request.type) &&
+    store.slots.accessedAtMs(index) <= startMs &&
+    store.shareBytes(index, meta) >= (request.thresholdBytes ?? 0);
+  return request.groupPages === undefined
+    ? recompressSingly(volume, matches, request.maxPages ?? Infinity, how, pacer)
+    : recompressInGroups(volume, matches, request, how, pacer);
+}

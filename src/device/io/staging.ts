@@ -1,0 +1,70 @@
+import { type Address, PAGE_BYTES, Region, copyMemory } from '../../linux/memory.js';
+import { NO_HANDLE } from '../../pool/pool.js';
+import type { PageStore } from '../page-store.js';
+import { WORD_BYTES } from '../same-filled.js';
+import { SAME_FILLED } from '../threads/job-board.js';
+
+const word = new Region(WORD_BYTES);
+const wordHalves = new Int32Array(word.buffer);
+
+/** New copies of consecutive pages, which no slot points to yet: a write takes effect whole, or not at all. */
+export class Staging {
+  private firstPage = 0;
+  count = 0;
+  private readonly sizes: Int16Array;
+  /** A pooled page's handle, or the two halves of a same-filled page's word. */
+  private readonly handles: Float64Array;
+  private readonly halves: Int32Array;
+
+  constructor(
+    private readonly store: PageStore,
+    maxPages: number,
+  ) {
+    this.sizes = new Int16Array(maxPages);
+    this.handles = new Float64Array(maxPages);
+    this.halves = new Int32Array(this.handles.buffer);
+  }
+
+  /** Takes the next page and what `compressPage` made of it. False if the pool has no room. */
+  add(index: number, page: Address, compressed: Address, compressedBytes: number): boolean {
+    const { store, count } = this;
+    store.slots.reserve(index);
+    if (compressedBytes === SAME_FILLED) {
+      copyMemory(word.address, page, WORD_BYTES);
+      this.halves[count * 2] = wordHalves[0];
+      this.halves[count * 2 + 1] = wordHalves[1];
+      this.sizes[count] = SAME_FILLED;
+    } else {
+      const huge = compressedBytes === 0 || compressedBytes >= store.pool.hugeSizeBytes;
+      const sizeBytes = huge ? PAGE_BYTES : compressedBytes;
+      const ceilingBytes = store.steward?.ceilingBytes ?? store.limitBytes;
+      const handle = store.keep(huge ? page : compressed, sizeBytes, ceilingBytes);
+      if (handle === NO_HANDLE) return false;
+      this.handles[count] = handle;
+      this.sizes[count] = sizeBytes;
+    }
+    if (this.count++ === 0) this.firstPage = index;
+    return true;
+  }
+
+  commit(nowMs: number): void {
+    const { store, count } = this;
+    this.count = 0;
+    for (let item = 0; item < count; item++) {
+      const index = this.firstPage + item;
+      const sizeBytes = this.sizes[item];
+      if (sizeBytes === SAME_FILLED) store.putSame(index, this.halves[item * 2], this.halves[item * 2 + 1]);
+      else store.putPooled(index, this.handles[item], sizeBytes, 0, 0);
+      if (sizeBytes === PAGE_BYTES) store.counters.hugePagesSince++;
+      store.slots.touch(index, nowMs);
+    }
+    store.counters.arrivedPages += count;
+  }
+
+  /** Frees whatever has not been committed. */
+  abandon(): void {
+    while (this.count > 0) {
+      if (this.sizes[--this.count] !== SAME_FILLED) this.store.pool.free(this.handles[this.count]);
+    }
+  }
+}

@@ -1,0 +1,31 @@
+import type { CodecSpec } from '../codec/codec.js';
+import { DEFAULT_CODEC } from '../codec/registry.js';
+import type { Clock } from '../linux/clock.js';
+import { DEFAULT_POOL } from '../pool/drivers.js';
+import type { BackingFile } from './backing/backing-file.js';
+import type { CompressionThreads } from './threads/compression-threads.js';
+
+/** What a device shares with the rest of the daemon. */
+export interface DeviceEnvironment {
+  readonly threads: CompressionThreads;
+  readonly clock: Clock;
+  /** Told of failures that no caller is waiting to hear about. */
+  readonly onFault: (message: string) => void;
+}
+
+/** Everything that a user can set on a device, at its defaults. */
+export class Settings {
+  readonly codecs: (CodecSpec | undefined)[] = [{ name: DEFAULT_CODEC }, undefined, undefined, undefined];
+  poolName: string = DEFAULT_POOL;
+  backingFile: BackingFile | undefined = undefined;
+  compressedWriteback = false;
+  memoryLimitBytes = 0;
+  writebackLimit = 0;
+  writebackLimitEnabled = false;
+  writebackBatchSize = 32;
+
+  /** The blocks that writeback may still write. */
+  get writebackBudget(): number {
+    return this.writebackLimitEnabled ? this.writebackLimit : Infinity;
+  }
+}

@@ -1,0 +1,42 @@
+/*
+ * A slot is four 32-bit words: low, high, meta, and the access time in units of 64 ms.
+ *
+ *   kind      low, high                                 meta, from bit 0
+ *   same      the repeated word                           3 kind      2 codec priority   4 flags
+ *   pooled    the pool's handle                          12 stored size - 1
+ *   grouped   the group's number, 0                       5 top of the backing position
+ *   backed    backing position / 16, checksum             6 rest of the access time
+ */
+
+export const Kind = { empty: 0, same: 1, pooled: 2, grouped: 3, backed: 4 } as const;
+
+export const IDLE = 1 << 5;
+export const INCOMPRESSIBLE = 1 << 6;
+/** Background work is making another copy. Any access clears this, and that copy is then thrown away. */
+export const CLAIMED = 1 << 7;
+/** Read since it left the fast tier, so that one pass over cold data is told apart from data turning hot. */
+export const READ_WHILE_COLD = 1 << 8;
+
+export const TIME_SHIFT = 26;
+export const TIME_UNIT_MS = 64;
+
+export const POSITION_UNIT_BYTES = 16;
+export const MAX_BACKING_BYTES = 2 ** 37 * POSITION_UNIT_BYTES;
+
+const WORD_RANGE = 2 ** 32;
+
+export const kindOf = (meta: number): number => meta & 7;
+export const priorityOf = (meta: number): number => (meta >> 3) & 3;
+export const sizeOf = (meta: number): number => ((meta >> 9) & 0xfff) + 1;
+
+export const metaFor = (kind: number, priority: number, sizeBytes: number): number =>
+  kind | (priority << 3) | ((sizeBytes - 1) << 9);
+
+export const lowHalf = (value: number): number => value | 0;
+export const highHalf = (value: number): number => Math.floor(value / WORD_RANGE);
+export const joinHalves = (low: number, high: number): number => high * WORD_RANGE + (low >>> 0);
+
+export const positionLow = (position: number): number => lowHalf(position / POSITION_UNIT_BYTES);
+export const positionMeta = (position: number): number => highHalf(position / POSITION_UNIT_BYTES) << 21;
+export const positionOf = (meta: number, low: number): number =>
+  joinHalves(low, (meta >> 21) & 31) * POSITION_UNIT_BYTES;

@@ -1,0 +1,110 @@
+import { availableParallelism } from 'node:os';
+import type { Codec, CodecSpec } from '../../codec/codec.js';
+import { createCodec } from '../../codec/registry.js';
+import { ErrnoError, messageOf } from '../../linux/errno.js';
+import { Batch } from './batch.js';
+import { JobBoard, MAX_THREADS } from './job-board.js';
+import { type BackgroundJob, runBackgroundJob } from './messages.js';
+import { WorkerThread } from './worker-thread.js';
+
+export { MAX_THREADS };
+
+/** A thread that keeps dying is not worth its warnings: the others carry on without it. */
+const MAX_REPLACEMENTS = 8;
+
+/** A codec that every compression thread has a copy of. */
+export interface SharedCodec {
+  readonly id: number;
+  readonly spec: CodecSpec;
+  /** The serving thread's copy. */
+  readonly local: Codec;
+  /** The pages that make it worth waking one more thread: about 50 µs of work. */
+  readonly compressPagesPerThread: number;
+  readonly decompressPagesPerThread: number;
+}
+
+/** One per CPU, but each costs about 9 MiB, and one serving thread cannot feed many. */
+export function defaultThreadCount(): number {
+  return Math.min(availableParallelism(), 4);
+}
+
+/** The threads that compress for all of a daemon's devices. The serving thread is one of them. */
+export class CompressionThreads {
+  private readonly board = new JobBoard();
+  readonly batch = new Batch(this.board);
+  readonly workers = new Set<WorkerThread>();
+  private readonly codecs = new Map<number, SharedCodec>();
+  private nextCodecId = 1;
+  private replacementsLeft = MAX_REPLACEMENTS;
+
+  private constructor(private readonly onFault: (message: string) => void) {}
+
+  /** `count` includes the calling thread. New threads inherit its scheduling policy and I/O flusher state. */
+  static async start(count: number, onFault: (message: string) => void): Promise<CompressionThreads> {
+    if (!Number.isInteger(count) || count < 1 || count > MAX_THREADS) {
+      throw new ErrnoError('EINVAL', `the number of threads must be 1 to ${MAX_THREADS}, not ${count}`);
+    }
+    const threads = new CompressionThreads(onFault);
+    await Promise.all(Array.from({ length: count - 1 }, () => threads.spawn().started));
+    return threads;
+  }
+
+  get count(): number {
+    return this.workers.size + 1;
+  }
+
+  /** How many workers to wake for this many pages. */
+  helpersFor(pages: number, pagesPerThread: number): number {
+    return Math.max(0, Math.min(this.workers.size, Math.floor(pages / pagesPerThread) - 1));
+  }
+
+  openCodec(spec: CodecSpec): SharedCodec {
+    const codec: SharedCodec = {
+      id: this.nextCodecId++,
+      spec,
+      local: createCodec(spec),
+      compressPagesPerThread: ['lz4', 'lzo'].includes(spec.name) ? 8 : 2,
+      decompressPagesPerThread: spec.name.startsWith('lz4') ? 32 : 6,
+    };
+    this.codecs.set(codec.id, codec);
+    for (const worker of this.workers) worker.send({ kind: 'open', codecId: codec.id, spec });
+    return codec;
+  }
+
+  closeCodec(codec: SharedCodec): void {
+    this.codecs.delete(codec.id);
+    codec.local.dispose();
+    for (const worker of this.workers) worker.send({ kind: 'close', codecId: codec.id });
+  }
+
+  /** Compresses on a worker if there is one, since a slow codec would hold up requests. */
+  async compressInBackground(codec: SharedCodec, job: BackgroundJob): Promise<number[]> {
+    const worker = [...this.workers].sort((left, right) => left.backlog - right.backlog).at(0);
+    return (await worker?.compress(codec.id, job)) ?? runBackgroundJob(codec.local, job);
+  }
+
+  async stop(): Promise<void> {
+    const workers = [...this.workers];
+    this.workers.clear();
+    await Promise.all(workers.map(({ worker }) => worker.terminate()));
+  }
+
+  private spawn(): WorkerThread {
+    const worker = new WorkerThread(this.board, (reason) => {
+      if (this.workers.delete(worker)) this.replace(reason);
+    });
+    this.workers.add(worker);
+    for (const { id, spec } of this.codecs.values()) worker.send({ kind: 'open', codecId: id, spec });
+    return worker;
+  }
+
+  private replace(reason: string): void {
+    this.onFault(`a compression thread ended (${reason}); no data is lost`);
+    if (this.replacementsLeft-- <= 0) return;
+    try {
+      this.spawn();
+    } catch (error) {
+      this.onFault(`cannot start another compression thread: ${messageOf(error)}`);
+    }
+  }
+}

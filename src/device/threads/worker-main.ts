@@ -1,0 +1,59 @@
+// The program of a compression thread. It owns no state: all it does can be done again by the serving thread.
+import { type MessagePort, parentPort, receiveMessageOnPort, workerData } from 'node:worker_threads';
+import type { Codec } from '../../codec/codec.js';
+import { createCodec } from '../../codec/registry.js';
+import { currentThreadId } from '../../linux/thread-id.js';
+import { JobBoard, JobState } from './job-board.js';
+import { type Order, type Report, runBackgroundJob } from './messages.js';
+
+const port = parentPort as MessagePort;
+const board = new JobBoard(workerData as SharedArrayBuffer);
+const codecs = new Map<number, Codec>();
+const threadId = currentThreadId();
+
+function report(message: Report): void {
+  port.postMessage(message);
+}
+
+function obey(order: Order): void {
+  const codec = codecs.get(order.codecId);
+  if (order.kind === 'open') {
+    codecs.set(order.codecId, createCodec(order.spec));
+  } else if (order.kind === 'close') {
+    codec?.dispose();
+    codecs.delete(order.codecId);
+  } else {
+    report({ kind: 'compressed', sizes: codec && runBackgroundJob(codec, order.job) });
+  }
+}
+
+function helpWithBatch(): void {
+  for (let job = 0; job < board.jobCount; job++) {
+    if (!board.claim(job, threadId)) continue;
+    let state: number = JobState.handedBack;
+    try {
+      const codec = codecs.get(board.codecId(job));
+      if (codec === undefined) continue;
+      board.run(job, codec);
+      state = JobState.done;
+    } finally {
+      board.settle(job, state);
+      board.announce(job);
+    }
+  }
+}
+
+function serve(): void {
+  for (;;) {
+    const rings = board.rings;
+    helpWithBatch();
+    const order = receiveMessageOnPort(port)?.message as Order | undefined;
+    if (order) obey(order);
+    else board.sleepUntilRung(rings);
+    // A turn of the event loop lets the mappings of closed codecs be collected.
+    if (order?.kind === 'close') return void setImmediate(serve);
+  }
+}
+
+report({ kind: 'ready' });
+serve();
