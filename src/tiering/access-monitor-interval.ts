@@ -8,7 +8,7 @@ export const MAX_SAMPLING_MS = 10_000;
 
 const SAMPLES_PER_MS = 5;
 const TARGET_ACCESS_SHARE = 0.04;
-const HIGHEST_ACCESS_SHARE = 0.25;
+const HIGHEST_ACCESS_SHARE = 0.35;
 
 /** With fewer accesses than this, chance hides busy regions; with more, they all look the same. */
 const LOWEST_USEFUL_LEVEL = 7;
