@@ -1,11 +1,15 @@
 import { Command } from 'commander';
 import { packageVersion } from '../daemon/description.js';
+import { registerSwapoff } from './commands/swapoff.js';
+import { registerSwapon } from './commands/swapon.js';
 import { exitIfReaderLeft } from './errors.js';
 import { examples } from './format.js';
 
 // Every run loads these files, so each one imports what its action needs with `await import()`.
 const commands: readonly ((program: Command) => void)[] = [
   // In the order of the help.
+  registerSwapon,
+  registerSwapoff,
 ];
 
 export function createProgram(): Command {

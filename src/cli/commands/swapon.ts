@@ -1,0 +1,29 @@
+import { InvalidArgumentError, type Command } from 'commander';
+import { examples } from '../format.js';
+import type { SwapOnOptions } from '../swap/run-swap.js';
+
+const MAX_PRIORITY = 32767;
+
+function parsePriority(text: string): number {
+  if (/^(-1|\d+)$/.test(text) && Number(text) <= MAX_PRIORITY) return Number(text);
+  throw new InvalidArgumentError(`It must be 0 to ${MAX_PRIORITY}, or -1 to come after all other swap.`);
+}
+
+export function registerSwapon(program: Command): void {
+  program
+    .command('swapon')
+    .summary("swap on one of the daemon's devices (as root)")
+    .description(
+      'Attach an export to an NBD device, tune the kernel for it, and swap on it, with discard. ' +
+        'It is safe to repeat, never overwrites a file system, and undoes its work if a step fails.',
+    )
+    .argument('[device]', 'such as /dev/nbd0 (default: the first free one)')
+    .option('--socket <path>', "the daemon's NBD socket")
+    .option('--export <name>', 'which of its devices (default: the first)')
+    .option('--priority <number>', 'swap with a higher number is used first (default: 100)', parsePriority)
+    .addHelpText('after', examples('uzram swapon', 'uzram swapon --export zram1 --priority 10 /dev/nbd3'))
+    .action(async (device: string | undefined, options: SwapOnOptions) => {
+      const { runSwapOn } = await import('../swap/run-swap.js');
+      await runSwapOn(device, options);
+    });
+}

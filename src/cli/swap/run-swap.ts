@@ -1,0 +1,73 @@
+import { resolve } from 'node:path';
+import type { DeviceSnapshot } from '../../control/snapshot.js';
+import type { DaemonDescription } from '../../daemon/description.js';
+import { shedHardening } from '../../daemon/hardening.js';
+import { inspectHardening } from '../../daemon/hardening/inspect.js';
+import { defaultSocketPath } from '../../daemon/paths.js';
+import { findAttachments } from '../../daemon/swap/attachments.js';
+import { swapOff } from '../../daemon/swap/swap-off.js';
+import { swapOn } from '../../daemon/swap/swap-on.js';
+import { connectToDaemon } from '../connect.js';
+import { formatSize } from '../format.js';
+
+export interface SwapOnOptions {
+  readonly socket?: string;
+  readonly export?: string;
+  readonly priority?: number;
+}
+
+const warn = (message: string): void => console.error(`uzram: warning: ${message}`);
+
+function beOrdinaryRoot(command: string): void {
+  if (process.geteuid?.() !== 0)
+    throw new Error(`only root can change the host's swap: run \`sudo uzram ${command}\``);
+  shedHardening();
+}
+
+function chooseExport(devices: readonly DeviceSnapshot[], wanted: string | undefined): DeviceSnapshot {
+  const device = wanted ? devices.find(({ name }) => name === wanted.toLowerCase()) : devices[0];
+  if (!device) {
+    const names = devices.map(({ name }) => name).join(', ') || 'none';
+    throw new Error(`the daemon has no ${wanted ? `export "${wanted}"` : 'device'}; it has ${names}`);
+  }
+  if (device.sizeBytes > 0) return device;
+  throw new Error(
+    `${device.name} has no size yet: give it one with \`uzram set ${device.name} disksize 1G\``,
+  );
+}
+
+export async function runSwapOn(devicePath: string | undefined, options: SwapOnOptions): Promise<void> {
+  const client = await connectToDaemon({ socket: options.socket });
+  const { daemon, devices } = await client.snapshot<DaemonDescription>();
+  const { socketPath } = daemon;
+  const { name, attachedClients } = chooseExport(devices, options.export);
+  // Another client would share the bytes with swap, and could destroy them.
+  if (
+    attachedClients > 0 &&
+    !findAttachments(socketPath).some(({ exportName }) => [name, ''].includes(exportName))
+  ) {
+    throw new Error(`${name} is in use by another NBD client, so it cannot be swap`);
+  }
+  if (!daemon.harden) {
+    throw new Error(
+      'the daemon runs with --no-harden, so swap on it would hang the host: restart it without',
+    );
+  }
+  beOrdinaryRoot('swapon');
+
+  const result = await swapOn({ socketPath, exportName: name, devicePath, priority: options.priority });
+  result.warnings.forEach(warn);
+  for (const { inEffect, goal, risk, remedy } of inspectHardening(daemon.pid)) {
+    if (!inEffect) warn(`the daemon could not ${goal}, so ${risk}: ${remedy}`);
+  }
+  const details = `${formatSize(result.sizeBytes)}, priority ${result.priority}`;
+  console.log(`${name} is ${result.wasActive ? 'already ' : ''}swap on ${result.devicePath} (${details})`);
+}
+
+export async function runSwapOff(devicePath: string | undefined, socket: string | undefined): Promise<void> {
+  beOrdinaryRoot('swapoff');
+  const socketPath = resolve(socket ?? defaultSocketPath());
+  const devicePaths = await swapOff({ socketPath, devicePath });
+  for (const path of devicePaths) console.log(`${path} is off swap and detached`);
+  if (devicePaths.length === 0) console.log(`no swap is on ${devicePath ?? socketPath}`);
+}

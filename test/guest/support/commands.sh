@@ -1,0 +1,82 @@
+# shellcheck shell=bash disable=SC2154
+# The life of a swap device without memory pressure, and a file system beside it.
+attached() { grep -l . /sys/block/nbd*/pid 2>/dev/null | cut -d/ -f4 | xargs; }
+swaps() { tail -n +2 /proc/swaps | xargs; }
+min_free() { cat /proc/sys/vm/min_free_kbytes; }
+
+# A tool that fails, in front of the real one.
+with_broken() {
+  mkdir -p "/run/test/broken-$1"
+  printf '#!/bin/sh\necho out of order >&2; exit 1\n' >"/run/test/broken-$1/$1"
+  chmod +x "/run/test/broken-$1/$1"
+  PATH=/run/test/broken-$1:$PATH "${@:2}"
+}
+
+rmmod nbd
+fact min_free.before "$(min_free)"
+start_daemon --size 256M --devices 2
+
+try undo with_broken swapon uzram swapon --socket $S
+fact undo.left "$(attached)/$(swaps)/$(min_free)"
+
+try on uzram swapon --socket $S --priority 7 /dev/nbd2
+try repeat uzram swapon --socket $S
+fact on.swaps "$(swaps)"
+fact on.queue "$(cd /sys/block/nbd2/queue && cat logical_block_size scheduler | xargs)"
+fact min_free.during "$(min_free)"
+fact hardening "$(node --input-type=module -e "
+  import { inspectHardening } from './dist/daemon/hardening/inspect.js';
+  console.log(inspectHardening($daemon).map(({ step, inEffect }) => step + ':' + inEffect).join(' '));")"
+fact own_cgroup "$(cat /proc/self/cgroup /sys/fs/cgroup/uzram/cgroup.procs | grep -cx -e 0::/ -e $$)"
+
+# ext4, on a bare nbd-client's 512-byte blocks.
+nbd-client -u $S /dev/nbd0 -N zram1
+pool_of_zram1() { awk '{ print $3 }' $C/zram1/mm_stat; }
+mkfs.ext4 -q /dev/nbd0 && mount /dev/nbd0 /mnt
+memory-hog --dump 24 >/mnt/large
+cp -r src/daemon /mnt/kept
+sync
+fact ext4.full "$(pool_of_zram1)"
+try mounted uzram swapon --socket $S --export zram1
+umount /mnt && mount /dev/nbd0 /mnt
+try ext4.large cmp /mnt/large <(memory-hog --dump 24)
+rm /mnt/large && sync
+try ext4.fstrim fstrim /mnt
+fact ext4.trimmed "$(pool_of_zram1)"
+umount /mnt
+nbd-client -d /dev/nbd0
+await test ! -e /sys/block/nbd0/pid
+try signature uzram swapon --socket $S --export zram1
+fact signature.left "$(attached)"
+nbd-client -u $S /dev/nbd0 -N zram1
+try ext4.fsck fsck.ext4 -fn /dev/nbd0
+mount /dev/nbd0 /mnt
+try ext4.kept diff -r src/daemon /mnt/kept
+
+hold_in_swap 32
+fact held.stored "$(mm_stat 1)"
+try stuck with_broken swapoff uzram swapoff --socket $S
+fact stuck.left "$(attached)"
+try off uzram swapoff --socket $S
+fact off.left "$(attached)/$(swaps)/$(min_free)/$(mm_stat 1)"
+release "$held"
+fact off.memory $?
+try off_again uzram swapoff --socket $S
+umount /mnt
+
+# A daemon that is killed with a read under way, attached by hand.
+nbd-client -u $S /dev/nbd1 && mkswap -q /dev/nbd1 && swapon -d /dev/nbd1
+await test -e $S.nbd1
+hold_in_swap 8
+kill -STOP "$daemon"
+kill -USR1 "$held"
+await grep -q '[1-9]' /sys/block/nbd1/inflight
+kill -KILL "$daemon"
+wait "$held"
+fact killed.program $?
+try successor uzram serve --socket $S --control $C --size 256M
+try orphan uzram swapoff --socket $S
+await test -z "$(swaps)"
+fact orphan.left "$(attached)"
+start_daemon --size 256M
+fact successor.later started

@@ -1,0 +1,79 @@
+# shellcheck shell=bash
+# Helpers for scripts that run in the guest. Each `fact` line becomes a value for the test on the host.
+PATH=$PWD/bin:$PATH
+S=/run/test/nbd.sock C=/run/test/control
+mkdir -p /run/test
+
+fact() { echo "fact: $1=${*:2}"; }
+
+# Runs a command, and reports its exit status and what it printed.
+try() {
+  local name=$1 said
+  shift
+  said=$("$@" 2>&1)
+  fact "$name.status" $?
+  fact "$name.said" "${said//$'\n'/ }"
+}
+
+# Waits for a condition. It prints nothing, so a wait that never ends counts as a hang.
+await() { until "$@"; do sleep 0.2; done; }
+
+gone() { ! kill -0 "$1" 2>/dev/null; }
+
+# The daemon's output goes to $LOG, or else to ours.
+start_daemon() {
+  rm -f $S
+  uzram serve --socket $S --control $C "$@" >>"${LOG:-/dev/stdout}" 2>&1 &
+  daemon=$!
+  until [ -S $S ]; do
+    if gone $daemon; then exit 1; fi
+    sleep 0.2
+  done
+}
+
+meminfo_mib() {
+  local name kib _
+  while read -r name kib _; do
+    if [ "$name" = "$1:" ]; then echo $((kib / 1024)); fi
+  done </proc/meminfo
+}
+
+vmstat_count() {
+  local name count
+  while read -r name count; do
+    if [ "$name" = "$1" ]; then echo "$count"; fi
+  done </proc/vmstat
+}
+
+# Column N of mm_stat, counted from 1.
+mm_stat() {
+  local columns
+  read -ra columns <$C/zram0/mm_stat
+  echo "${columns[$1 - 1]}"
+}
+
+pool_below_mib() { [ "$(mm_stat 3)" -lt $(($1 << 20)) ]; }
+
+# Starts a memory-hog that writes its memory and then waits for `release`. Its process ID is left in $held.
+hold() {
+  rm -f /run/test/held
+  memory-hog --hold /run/test/held "$@" &
+  held=$!
+  until [ -e /run/test/held ] || gone $held; do sleep 0.2; done
+}
+
+# Lets a held memory-hog check its memory, and returns its status.
+release() {
+  kill -USR1 "$1"
+  wait "$1"
+}
+
+# Sends a process's memory to swap without putting the host under pressure.
+hold_in_swap() {
+  mkdir -p /sys/fs/cgroup/small
+  echo +memory >/sys/fs/cgroup/cgroup.subtree_control
+  echo $$ >/sys/fs/cgroup/small/cgroup.procs
+  hold "$@"
+  echo $$ >/sys/fs/cgroup/cgroup.procs
+  echo 1G 2>/dev/null >/sys/fs/cgroup/small/memory.reclaim
+}

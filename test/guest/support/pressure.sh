@@ -1,0 +1,114 @@
+# shellcheck shell=bash disable=SC2154
+# Runs each of $scenarios in turn on one daemon, with the whole host out of memory.
+# $disturbances may name control, writeback, log and auto. $room_mib is the memory left for the scenarios.
+has() { [[ " $disturbances " == *" $1 "* ]]; }
+
+# Sizes follow the room, so that every guest is overcommitted alike.
+share_of_room() { echo $((room_mib * $1 / 100)); }
+
+# Sleeps without starting a process.
+mkfifo /run/test/never
+pause() { read -rt "$1" <>/run/test/never; }
+
+read_control_files() {
+  local file
+  while pause 0.3; [ ! -e /run/test/stop ]; do
+    for file in mm_stat io_stat bd_stat stat comp_algorithm last_error; do
+      read -r _ <"$C/zram0/$file" || [ $file = last_error ] || echo "$file" >>/run/test/control-failures
+    done
+    echo >>/run/test/control-rounds
+  done
+}
+
+# A full backing disk refuses, and that is no failure.
+write_back() {
+  while pause 3; [ ! -e /run/test/stop ]; do
+    echo all >$C/zram0/idle
+    pause 1
+    echo idle 2>/dev/null >$C/zram0/writeback
+  done
+}
+
+# Each refused write is a line for a log that nobody reads.
+provoke_log_lines() {
+  while pause 1; [ ! -e /run/test/stop ]; do echo rubbish 2>/dev/null >$C/zram0/disksize; done
+}
+
+scenario_one() { memory-hog --passes 2 --name one "$(share_of_room 125)"; }
+
+scenario_four() {
+  local index status=0 pids=()
+  for index in 1 2 3 4; do
+    memory-hog --passes 2 --name "four-$index" "$(share_of_room 31)" &
+    pids+=($!)
+  done
+  for index in "${pids[@]}"; do wait "$index" || status=$?; done
+  return $status
+}
+
+scenario_incompressible() { memory-hog --content random --name incompressible 8192; }
+
+scenario_limit() {
+  local status before
+  before=$(mm_stat 4)
+  echo 16M >$C/zram0/mem_limit
+  memory-hog --name limit "$(share_of_room 250)"
+  status=$?
+  echo "$before" >$C/zram0/mem_limit
+  return $status
+}
+
+# After a kill, the host must go on swapping.
+scenario_again() { memory-hog --name again "$(share_of_room 115)"; }
+
+flags=(--size "${disk_mib}M")
+if [ -n "$limit_mib" ]; then flags+=(--mem-limit "${limit_mib}M"); fi
+if has auto; then flags+=(--auto); fi
+if [ -b /dev/vda ]; then flags+=(--backing-dev /dev/vda); fi
+if has log; then
+  LOG=/run/test/log
+  mkfifo $LOG
+  exec 9<>$LOG
+  dd if=/dev/zero of=$LOG bs=4096 oflag=nonblock 2>/dev/null
+fi
+start_daemon "${flags[@]}"
+uzram swapon --socket $S || exit
+
+# This one must come through everything. It is small, but larger than the shells.
+hold --name bystander 8
+bystander=$held
+
+# Locked memory, which costs a large guest far less time than swapping it all would.
+spare_mib=$(($(meminfo_mib MemAvailable) - room_mib))
+if [ $spare_mib -gt 0 ]; then
+  hold --ballast $spare_mib
+  echo -1000 >/proc/$held/oom_score_adj
+fi
+fact available_mib "$(meminfo_mib MemAvailable)"
+
+disturbers=()
+if has control; then read_control_files & disturbers+=($!); fi
+if has writeback; then write_back & disturbers+=($!); fi
+if has log; then provoke_log_lines & disturbers+=($!); fi
+
+for scenario in $scenarios; do
+  kills=$(vmstat_count oom_kill) swapped=$(vmstat_count pswpout) started=$SECONDS
+  echo 0 >$C/zram0/mem_used_max
+  "scenario_$scenario"
+  fact "$scenario.status" $?
+  fact "$scenario.seconds" $((SECONDS - started))
+  await pool_below_mib 32
+  fact "$scenario.kills" $(($(vmstat_count oom_kill) - kills))
+  fact "$scenario.swapped_mib" $((($(vmstat_count pswpout) - swapped) / 256))
+  fact "$scenario.peak_mib" $(($(mm_stat 5) >> 20))
+done
+
+touch /run/test/stop /run/test/control-failures /run/test/control-rounds
+for disturber in "${disturbers[@]}"; do wait "$disturber"; done
+release "$bystander"
+fact bystander $?
+fact control_rounds "$(wc -l </run/test/control-rounds)"
+fact control_failures "$(xargs </run/test/control-failures)"
+fact bd_stat "$(xargs <$C/zram0/bd_stat)"
+fact io_stat "$(xargs <$C/zram0/io_stat)"
+try swapoff uzram swapoff --socket $S
