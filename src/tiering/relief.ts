@@ -1,0 +1,94 @@
+import type { Pacer } from '../device/background/pacer.js';
+import type { PageStore } from '../device/page-store.js';
+import { PAGE_BYTES } from '../linux/memory.js';
+import { type Demoter, isFresh } from './demoter.js';
+import { lastUseMs } from './last-use.js';
+import { type Victims, findColdest, findPoolVictims } from './victims.js';
+
+const PAGES_PER_TAKE = 256;
+const OBJECTS_PER_COMPACTION = 128;
+/** Enough for a waiting writer's new zspages. */
+const WORTH_COMPACTING_BYTES = 128 * 1024;
+
+const NO_VICTIMS: Victims = { pages: new Uint32Array(0), cutoffMs: 0 };
+
+/** Makes room in a pool that is near its limit, coldest pages first, one short step at a time. */
+export class Relief {
+  /** Pages last used at or before this time have had to give way. */
+  cutoffMs = 0;
+  private victims = NO_VICTIMS;
+  private taken: number[] = [];
+  private spilling = false;
+  private slackAtStartBytes = 0;
+  /** What had been achieved when the present victims were chosen. */
+  private progressAtChoice = -1;
+
+  constructor(
+    private readonly store: PageStore,
+    private readonly demoter: Demoter,
+    private readonly progress: () => number,
+  ) {}
+
+  /** Space in the pool that neither holds data nor can be compacted away. */
+  private get slackBytes(): number {
+    const { pool, counters } = this.store;
+    return pool.totalBytes - pool.freeableBytes - counters.compressedBytes;
+  }
+
+  begin(): void {
+    this.slackAtStartBytes = this.slackBytes;
+    this.progressAtChoice = -1;
+  }
+
+  /** Returns false when nothing more can be done. */
+  async step(goalBytes: number, writersWait: boolean, pacer: Pacer): Promise<boolean> {
+    const { pool } = this.store;
+    const compactionSuffices = pool.totalBytes - pool.freeableBytes <= goalBytes;
+    const compactionHelpsWriters = writersWait && pool.freeableBytes >= WORTH_COMPACTING_BYTES;
+    if ((compactionSuffices || compactionHelpsWriters) && this.compact()) return true;
+
+    const spilling = this.demoter.spillObstacle === undefined;
+    if (spilling !== this.spilling) [this.victims, this.taken, this.progressAtChoice] = [NO_VICTIMS, [], -1];
+    this.spilling = spilling;
+    if (this.taken.length === 0 && !(await this.takeVictims(goalBytes, pacer))) return this.compact();
+
+    const { cutoffMs } = this.victims;
+    if (spilling) {
+      await this.demoter.spill(this.taken, (index) => lastUseMs(this.store, index) <= cutoffMs, pacer);
+    } else {
+      const index = this.taken.shift() as number;
+      await this.demoter.groupAround(index, (page) => this.store.slots.accessedAtMs(page) <= cutoffMs);
+    }
+    return true;
+  }
+
+  private compact(): boolean {
+    const { pool } = this.store;
+    const { compactedPages } = pool;
+    return (
+      pool.freeableBytes > 0 && (pool.compact(OBJECTS_PER_COMPACTION) || pool.compactedPages > compactedPages)
+    );
+  }
+
+  private async takeVictims(goalBytes: number, pacer: Pacer): Promise<boolean> {
+    const { store } = this;
+    // An allocator that cannot move objects may free no page however many cold objects go. Then it chooses.
+    const excessBytes = Math.max(PAGE_BYTES, store.pool.totalBytes - goalBytes);
+    const fragmenting = this.spilling && this.slackBytes - this.slackAtStartBytes > goalBytes / 8;
+    if (fragmenting && this.victims.cutoffMs !== Infinity) this.victims = NO_VICTIMS;
+    if (fragmenting && this.victims.pages.length === 0) {
+      this.victims = await findPoolVictims(store, pacer, Math.ceil(excessBytes / PAGE_BYTES));
+    }
+    if (this.victims.pages.length === 0) {
+      // Without this, pages that cannot be grouped for lack of room would be chosen for ever.
+      if (!this.spilling && this.progress() === this.progressAtChoice) return false;
+      this.progressAtChoice = this.progress();
+      this.victims = await findColdest(store, pacer, this.spilling ? () => true : isFresh);
+      if (this.victims.pages.length > 0) this.cutoffMs = this.victims.cutoffMs;
+    }
+    const { pages, cutoffMs } = this.victims;
+    this.taken = [...pages.subarray(0, PAGES_PER_TAKE)];
+    this.victims = { pages: pages.subarray(PAGES_PER_TAKE), cutoffMs };
+    return this.taken.length > 0;
+  }
+}

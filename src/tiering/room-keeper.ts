@@ -1,0 +1,126 @@
+import { totalmem } from 'node:os';
+import type { Pacer } from '../device/background/pacer.js';
+import type { PageStore } from '../device/page-store.js';
+import type { Refusal, Steward } from '../device/steward.js';
+import type { Demoter } from './demoter.js';
+import type { PolicyCounters, PolicySettings } from './policy-settings.js';
+import { Relief } from './relief.js';
+
+/** Room is made from this share of the limit on, so that writers seldom meet it. */
+const START_SHARE = 0.95;
+/** zswap's accept threshold. Going well under the limit keeps the pool from flapping at it. */
+const ACCEPT_SHARE = 0.9;
+/** Writers stop this far under the limit, which leaves room for the smaller copy of a group. */
+const MAX_HEADROOM_BYTES = 256 * 1024;
+/** With a backing store and no mem_limit, the pool spills rather than grow past this. */
+const DEFAULT_LIMIT_BYTES = totalmem() / 4;
+// After a search for room has come up empty, the next one waits for this long or for this many new pages.
+const HOLD_OFF_MS = 1000;
+const HOLD_OFF_PAGES = 256;
+
+/** Runs some of the policy's work in the background. It never rejects. */
+export type RunTask = (work: (pacer: Pacer) => Promise<void>, urgent: () => boolean) => Promise<void>;
+
+/** Keeps the pool under its limit, and makes writers wait for room where they would otherwise fail. */
+export class RoomKeeper implements Steward {
+  working = false;
+  private readonly relief: Relief;
+  private readonly waiters: ((worthRetrying: boolean) => void)[] = [];
+  private gaveUp: { atMs: number; arrivedPages: number; limitBytes: number } | undefined = undefined;
+
+  constructor(
+    private readonly store: PageStore,
+    private readonly demoter: Demoter,
+    private readonly settings: PolicySettings,
+    private readonly counters: PolicyCounters,
+    private readonly runTask: RunTask,
+  ) {
+    this.relief = new Relief(store, demoter, () => counters.pages_grouped + counters.pages_evicted);
+  }
+
+  private get limitBytes(): number {
+    return this.store.settings.memoryLimitBytes || (this.canSpill ? DEFAULT_LIMIT_BYTES : Infinity);
+  }
+
+  get ceilingBytes(): number {
+    const { limitBytes } = this;
+    return limitBytes - Math.min(MAX_HEADROOM_BYTES, limitBytes / 32);
+  }
+
+  get canSpill(): boolean {
+    return this.demoter.spillObstacle === undefined;
+  }
+
+  get canMakeRoom(): boolean {
+    const { gaveUp, store } = this;
+    if (gaveUp === undefined || (this.canSpill && store.counters.residentPages > 0)) return true;
+    return (
+      this.limitBytes !== gaveUp.limitBytes ||
+      store.counters.arrivedPages >= gaveUp.arrivedPages + HOLD_OFF_PAGES ||
+      store.environment.clock.nowMs() >= gaveUp.atMs + HOLD_OFF_MS
+    );
+  }
+
+  waitForRoom(): Promise<boolean> {
+    if (!this.canMakeRoom) return Promise.resolve(false);
+    this.counters.writer_waits++;
+    return new Promise((resolve) => {
+      this.waiters.push(resolve);
+      this.start();
+    });
+  }
+
+  noteGrowth(): void {
+    if (this.working || this.store.pool.totalBytes <= this.limitBytes * START_SHARE) return;
+    // Where the latest search found nothing, only new pages are a reason to look again unasked.
+    const stale = this.gaveUp?.arrivedPages === this.store.counters.arrivedPages && !this.canSpill;
+    if (!stale && this.canMakeRoom) this.start();
+  }
+
+  noteRefusal(reason: Refusal): void {
+    if (reason === 'allocation') this.counters.refused_allocation++;
+    else if (reason === 'backingRead') this.counters.refused_backing_error++;
+    else this.counters[`refused_${this.demoter.spillObstacle ?? 'limit_too_low'}`]++;
+  }
+
+  wantsPromotion(previousAccessMs: number): boolean {
+    const sinceMs = this.store.environment.clock.nowMs() - previousAccessMs;
+    // A page that is older than those just evicted would only be evicted again.
+    if (sinceMs >= this.settings.coldAfterSeconds * 1000 || previousAccessMs < this.relief.cutoffMs)
+      return false;
+    return this.canSpill || this.store.pool.totalBytes < this.limitBytes * ACCEPT_SHARE;
+  }
+
+  private start(): void {
+    if (this.working) return;
+    this.working = true;
+    this.counters.limit_hits++;
+    void this.makeRoom();
+  }
+
+  private async makeRoom(): Promise<void> {
+    const { store, waiters } = this;
+    let succeeded = false;
+    await this.runTask(
+      async (pacer) => {
+        this.relief.begin();
+        do {
+          if (!(await this.relief.step(this.limitBytes * ACCEPT_SHARE, waiters.length > 0, pacer))) return;
+          if (store.pool.totalBytes <= this.ceilingBytes) this.wake(true);
+          await pacer.pace();
+        } while (waiters.length > 0 || store.pool.totalBytes > this.limitBytes * ACCEPT_SHARE);
+        succeeded = true;
+      },
+      () => waiters.length > 0,
+    );
+    const { arrivedPages } = store.counters;
+    const atMs = store.environment.clock.nowMs();
+    this.gaveUp = succeeded ? undefined : { atMs, arrivedPages, limitBytes: this.limitBytes };
+    this.working = false;
+    this.wake(succeeded);
+  }
+
+  private wake(worthRetrying: boolean): void {
+    for (const waiter of this.waiters.splice(0)) waiter(worthRetrying);
+  }
+}
