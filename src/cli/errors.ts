@@ -29,3 +29,12 @@ export function reportFailure(error: unknown): number {
 export function exitIfReaderLeft(error: unknown): void {
   process.exit(errnoCodeOf(error) === 'EPIPE' ? 0 : reportFailure(error));
 }
+
+/** Runs a check of flags or configuration, so that its failure exits with 2. */
+export async function asUsageError<Result>(check: () => Result | Promise<Result>): Promise<Result> {
+  try {
+    return await check();
+  } catch (error) {
+    throw new CommandError(messageOf(error), EXIT_USAGE);
+  }
+}

@@ -2,14 +2,18 @@ import { Command } from 'commander';
 import { packageVersion } from '../daemon/description.js';
 import { registerSwapoff } from './commands/swapoff.js';
 import { registerSwapon } from './commands/swapon.js';
+import { registerServe } from './commands/serve.js';
+import { registerService } from './commands/service.js';
 import { exitIfReaderLeft } from './errors.js';
 import { examples } from './format.js';
 
 // Every run loads these files, so each one imports what its action needs with `await import()`.
 const commands: readonly ((program: Command) => void)[] = [
   // In the order of the help.
+  registerServe,
   registerSwapon,
   registerSwapoff,
+  registerService,
 ];
 
 export function createProgram(): Command {

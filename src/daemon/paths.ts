@@ -6,6 +6,9 @@ export const SYSTEM_RUNTIME_DIRECTORY = '/run/uzram';
 
 export const SYSTEM_CONFIG_PATH = '/etc/uzram.conf';
 
+/** A daemon locks a file beside its socket, and one beside its control directory. */
+export const LOCK_SUFFIX = '.lock';
+
 export function runtimeDirectory(): string {
   const uid = process.geteuid?.() ?? 0;
   if (uid === 0) return SYSTEM_RUNTIME_DIRECTORY;

@@ -1,0 +1,108 @@
+import { lstatSync, mkdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
+import { errnoCodeOf, messageOf } from '../linux/errno.js';
+import { tryLockFile } from '../linux/file-lock.js';
+import { MAX_SOCKET_PATH_BYTES } from '../linux/socket-file.js';
+import type { Cleanups } from './cleanups.js';
+import {
+  controlLinkPath,
+  controlSocketPath,
+  LOCK_SUFFIX,
+  runtimeDirectory,
+  spareControlSocketPath,
+} from './paths.js';
+import { probeSocket } from './probe-socket.js';
+
+const MAX_LINKS = 40;
+
+/** Refuses paths that could never work together, without touching any. */
+export function checkPaths(socketPath: string, controlPath: string): void {
+  if (`${socketPath}/`.startsWith(`${controlPath}/`)) {
+    throw new Error(
+      `the socket ${socketPath} must lie outside the control directory, which holds only attributes`,
+    );
+  }
+  for (const path of [socketPath, controlSocketPath(controlPath, socketPath)]) {
+    if (Buffer.byteLength(path) <= MAX_SOCKET_PATH_BYTES) continue;
+    throw new Error(
+      `${path} is too long for a socket, whose path has at most ${MAX_SOCKET_PATH_BYTES} bytes`,
+    );
+  }
+}
+
+function makeParent(path: string): void {
+  const parent = dirname(path);
+  mkdirSync(parent, { recursive: true, mode: 0o700 });
+  if (parent !== runtimeDirectory()) return;
+  // Without XDG_RUNTIME_DIR it is in /tmp, where another user could have made it first.
+  const { uid } = lstatSync(parent);
+  if (uid !== process.geteuid?.()) throw new Error(`${parent} belongs to another user (${uid})`);
+}
+
+function linkTarget(path: string): string | undefined {
+  try {
+    return resolve(dirname(path), readlinkSync(path));
+  } catch {
+    return undefined;
+  }
+}
+
+/** Two names of one directory must share a lock. realpath would fail on the mount that a dead daemon left. */
+function followLinks(path: string): string {
+  let followed = path;
+  for (let count = 0; count < MAX_LINKS; count++) followed = linkTarget(followed) ?? followed;
+  return followed;
+}
+
+function lock(path: string, flag: string, cleanups: Cleanups): void {
+  let held;
+  try {
+    makeParent(path);
+    held = tryLockFile(path + LOCK_SUFFIX);
+  } catch (error) {
+    throw new Error(`cannot use ${path}: ${messageOf(error)}`, { cause: error });
+  }
+  if (!held) throw new Error(`a daemon is already running on ${path}: stop it, or give another ${flag}`);
+  cleanups.add(() => held.release());
+}
+
+async function removeStaleSocket(path: string): Promise<void> {
+  const found = lstatSync(path, { throwIfNoEntry: false });
+  if (!found) return;
+  if (!found.isSocket())
+    throw new Error(`${path} exists and is not a socket: move it, or choose another path`);
+  const failure = await probeSocket(path);
+  if (!failure)
+    throw new Error(`another server is already running on ${path}: stop it, or choose another path`);
+  if (errnoCodeOf(failure) !== 'ECONNREFUSED') {
+    throw new Error(`cannot tell whether ${path} is in use: ${failure.message}`);
+  }
+  rmSync(path);
+}
+
+function linkControlToSocket(link: string, controlPath: string, cleanups: Cleanups): void {
+  try {
+    symlinkSync(controlPath, link);
+  } catch (error) {
+    // Something of the user's has the name. Clients then need --control.
+    if (errnoCodeOf(error) === 'EEXIST') return;
+    throw error;
+  }
+  cleanups.add(() => rmSync(link, { force: true }));
+}
+
+/**
+ * Makes the socket and the control directory this daemon's own, and clears what a dead one left there. The
+ * locks come first, so that of two daemons that start at once, neither takes the other's files for stale.
+ */
+export async function claimPaths(socketPath: string, controlPath: string, cleanups: Cleanups): Promise<void> {
+  const link = controlLinkPath(socketPath);
+  lock(socketPath, '--socket', cleanups);
+  await removeStaleSocket(socketPath);
+  if (linkTarget(link) !== undefined) rmSync(link);
+
+  lock(followLinks(controlPath), '--control', cleanups);
+  await removeStaleSocket(controlSocketPath(controlPath, socketPath));
+  await removeStaleSocket(spareControlSocketPath(controlPath));
+  if (link !== controlPath) linkControlToSocket(link, controlPath, cleanups);
+}

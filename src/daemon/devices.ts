@@ -1,0 +1,93 @@
+import { DeviceRegistry } from '../control/device-registry.js';
+import { writeAttribute } from '../control/tree.js';
+import type { Device } from '../device/device.js';
+import type { CompressionThreads } from '../device/threads/compression-threads.js';
+import { ZramDevice } from '../device/zram-device.js';
+import { systemClock } from '../linux/clock.js';
+import { messageOf } from '../linux/errno.js';
+import type { Exports } from '../nbd/server.js';
+import { createTiering } from '../tiering/create-tiering.js';
+import type { DeviceSettings } from './config/device-settings.js';
+import type { Given } from './config/given-values.js';
+import { SettingError } from './config/ini.js';
+
+type AttributeWrite = readonly [attribute: string, given: Given<unknown>, text: string];
+
+export function createRegistry(
+  threads: CompressionThreads,
+  onFault: (message: string) => void,
+): DeviceRegistry {
+  return new DeviceRegistry((name) => {
+    const device = new ZramDevice(name, { threads, clock: systemClock, onFault });
+    return { device, tiering: createTiering(device, systemClock, onFault) };
+  });
+}
+
+export interface DeviceExports extends Exports {
+  find(name: string): Device | undefined;
+}
+
+export function exportsOf(registry: DeviceRegistry): DeviceExports {
+  return {
+    names: () => registry.list().map(({ name }) => name),
+    find: (name) => registry.find(name || 'zram0')?.device,
+  };
+}
+
+function writeOf(attribute: string, given: Given<string | number | boolean> | undefined): AttributeWrite[] {
+  return given ? [[attribute, given, String(given.value)]] : [];
+}
+
+function algorithmWrites(algorithms: DeviceSettings['algorithms']): AttributeWrite[] {
+  if (!algorithms) return [];
+  return algorithms.value.flatMap(({ name, parameters }, priority): AttributeWrite[] => {
+    const choice: AttributeWrite =
+      priority === 0
+        ? ['comp_algorithm', algorithms, name]
+        : ['recomp_algorithm', algorithms, `algo=${name} priority=${priority}`];
+    if (parameters.length === 0) return [choice];
+    return [choice, ['algorithm_params', algorithms, `priority=${priority} ${parameters.join(' ')}`]];
+  });
+}
+
+async function applyWrites(registry: DeviceRegistry, name: string, writes: AttributeWrite[]): Promise<void> {
+  for (const [attribute, { origin, workingDirectory }, text] of writes) {
+    try {
+      await writeAttribute(registry, `${name}/${attribute}`, text, { directory: workingDirectory });
+    } catch (error) {
+      throw new SettingError(origin, messageOf(error));
+    }
+  }
+}
+
+/** Makes the devices, with every setting that touches nothing outside this process. */
+export async function addDevices(
+  registry: DeviceRegistry,
+  devices: readonly DeviceSettings[],
+): Promise<void> {
+  for (const device of devices) {
+    registry.add(device.number);
+    await applyWrites(registry, device.name, [
+      ...algorithmWrites(device.algorithms),
+      ...writeOf('zpool', device.pool),
+      ...writeOf('mem_limit', device.residentLimitBytes),
+    ]);
+  }
+}
+
+/** Opens the backing stores and sets the sizes. */
+export async function startDevices(
+  registry: DeviceRegistry,
+  devices: readonly DeviceSettings[],
+): Promise<void> {
+  for (const device of devices) {
+    await applyWrites(registry, device.name, [
+      ...writeOf('backing_dev_force', device.forceBacking),
+      ...writeOf('backing_dev', device.backingPath),
+      // Leave to overwrite was given for that path alone.
+      ...writeOf('backing_dev_force', device.backingPath && { ...device.backingPath, value: false }),
+      ...writeOf('auto', device.auto),
+      ...writeOf('disksize', device.sizeBytes),
+    ]);
+  }
+}

@@ -1,0 +1,37 @@
+import { notifyServiceManager } from '../linux/service-manager.js';
+
+const RETRY_MS = 200;
+const MAX_ATTEMPTS = 150;
+
+/** What `systemctl status` shows, and the signal that a Type=notify unit waits for. Silent outside systemd. */
+export class ServiceStatus {
+  private readonly socketName = process.env.NOTIFY_SOCKET;
+
+  constructor() {
+    // The programs that the daemon runs must not speak in its name.
+    delete process.env.NOTIFY_SOCKET;
+  }
+
+  get supervised(): boolean {
+    return this.socketName !== undefined;
+  }
+
+  ready(status: string): void {
+    this.send(['READY=1', `STATUS=${status}`], MAX_ATTEMPTS);
+  }
+
+  stopping(status: string): void {
+    this.send(['STOPPING=1', `STATUS=${status}`], 1);
+  }
+
+  /** Asks systemd to wait at least this much longer. */
+  extendTimeout(extensionMs: number): void {
+    this.send([`EXTEND_TIMEOUT_USEC=${extensionMs * 1000}`], 1);
+  }
+
+  private send(assignments: readonly string[], attempts: number): void {
+    if (!this.socketName || notifyServiceManager(this.socketName, assignments) || attempts === 1) return;
+    // The manager's queue can be full during boot.
+    setTimeout(() => this.send(assignments, attempts - 1), RETRY_MS).unref();
+  }
+}

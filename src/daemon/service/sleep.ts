@@ -1,0 +1,61 @@
+import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { messageOf } from '../../linux/errno.js';
+import { SYSTEM_RUNTIME_DIRECTORY } from '../paths.js';
+import { findAttachments } from '../swap/attachments.js';
+import { swapOff } from '../swap/swap-off.js';
+import { turnSwapOn, type Say } from './activate.js';
+import { isDaemonGone } from './clean.js';
+import { findClaimedPaths } from './running-daemons.js';
+
+const RECORD_PATH = join(SYSTEM_RUNTIME_DIRECTORY, 'asleep.json');
+
+interface SleepingSwap {
+  readonly socketPath: string;
+  readonly exportName: string;
+  readonly priority: number;
+}
+
+function readRecord(): SleepingSwap[] {
+  return existsSync(RECORD_PATH) ? (JSON.parse(readFileSync(RECORD_PATH, 'utf8')) as SleepingSwap[]) : [];
+}
+
+function addToRecord(swap: SleepingSwap): void {
+  mkdirSync(SYSTEM_RUNTIME_DIRECTORY, { recursive: true, mode: 0o700 });
+  writeFileSync(RECORD_PATH, JSON.stringify([...readRecord(), swap]), { mode: 0o600 });
+}
+
+/** Takes the swap of all of root's daemons off, and notes it for `wake`. If it throws, the host must not sleep. */
+export async function prepareForSleep(say: Say): Promise<void> {
+  for (const socketPath of findClaimedPaths()) {
+    for (const { path, exportName, swaps } of findAttachments(socketPath)) {
+      if (swaps.length === 0) continue;
+      // Noted first, in case this process is killed half-way. The kernel numbers priorities below -1 by itself.
+      addToRecord({
+        socketPath,
+        exportName: exportName || 'zram0',
+        priority: Math.max(swaps[0].priority, -1),
+      });
+      try {
+        await swapOff({ socketPath, devicePath: path });
+      } catch (error) {
+        throw new Error(`the host cannot sleep: ${messageOf(error)}`, { cause: error });
+      }
+      say(`took the swap on ${path} off for the sleep`);
+    }
+  }
+}
+
+/** Puts back what `prepareForSleep` took off. */
+export async function wake(say: Say): Promise<void> {
+  const failures: string[] = [];
+  for (const swap of readRecord()) {
+    try {
+      if (!(await isDaemonGone(swap.socketPath))) await turnSwapOn(swap, say);
+    } catch (error) {
+      failures.push(`cannot swap on ${swap.exportName} again: ${messageOf(error)}`);
+    }
+  }
+  rmSync(RECORD_PATH, { force: true });
+  if (failures.length > 0) throw new Error(failures.join('; '));
+}

@@ -1,0 +1,113 @@
+import type { Logger } from 'pino';
+import type { Clock } from '../../linux/clock.js';
+import { messageOf } from '../../linux/errno.js';
+import type { ServiceStatus } from '../service-status.js';
+import type { KernelClient } from './kernel-clients.js';
+import type { ReleaseSteps } from './release-steps.js';
+
+const POLL_MS = 250;
+const FIRST_RETRY_MS = 2000;
+const MAX_RETRY_MS = 60_000;
+const EXTEND_EVERY_MS = 4000;
+const EXTENSION_MS = 20_000;
+
+export interface ReleaseWaitOptions {
+  readonly findClients: () => KernelClient[];
+  readonly steps: ReleaseSteps;
+  readonly status: Pick<ServiceStatus, 'supervised' | 'stopping' | 'extendTimeout'>;
+  readonly log: Pick<Logger, 'info' | 'warn' | 'error'>;
+  readonly clock: Clock;
+}
+
+/** Keeps a daemon that was told to stop serving until the kernel has taken back all that it holds. */
+export class ReleaseWait {
+  private retryAtMs = 0;
+  private retryDelayMs = FIRST_RETRY_MS;
+  private announced = '';
+  private failure = '';
+  private isStuckAtShutdown = false;
+  private isAsking = false;
+  private lowestSwappedBytes = Infinity;
+  private cancelExtension = (): void => {};
+
+  constructor(private readonly options: ReleaseWaitOptions) {}
+
+  /** Resolves when nothing is in use, however long that takes. */
+  async run(): Promise<void> {
+    const { clock, log } = this.options;
+    this.keepExtending();
+    for (;;) {
+      try {
+        if (await this.step()) break;
+      } catch (error) {
+        // Not knowing is no reason to let go of the data.
+        log.error(`cannot tell whether a device is in use, so still serving: ${messageOf(error)}`);
+        await clock.pause(FIRST_RETRY_MS);
+      }
+    }
+    this.cancelExtension();
+    if (this.announced !== '') log.info('no device is in use any more');
+  }
+
+  /** For a repeated signal: says again what is in the way, and tries again at once. */
+  hurry(): void {
+    this.retryAtMs = 0;
+    this.announced = '';
+    this.failure = '';
+  }
+
+  private async step(): Promise<boolean> {
+    const { clock, findClients, log, status, steps } = this.options;
+    const clients = findClients();
+    const uses = (await steps.describeUses(clients)).join(' and ');
+    if (uses === '') return true;
+    if (uses !== this.announced) {
+      const hasSwap = clients.some(({ swaps }) => swaps.length > 0);
+      this.announced = uses;
+      log.warn(`${uses}: still serving until ${hasSwap ? 'swapoff has succeeded' : 'it is released'}`);
+      status.stopping(`Still serving: ${uses}`);
+    }
+    // After one refusal has said by how much, a swapoff that cannot fit is not worth a process.
+    const isDue = clock.nowMs() >= this.retryAtMs && (this.failure === '' || steps.mayFit(clients));
+    await (isDue ? this.attempt(clients, uses) : clock.pause(POLL_MS));
+    return false;
+  }
+
+  private async attempt(clients: readonly KernelClient[], uses: string): Promise<void> {
+    const { clock, log, status, steps } = this.options;
+    try {
+      await steps.release(clients);
+    } catch (error) {
+      if (messageOf(error) !== this.failure) log.warn(`cannot stop yet: ${messageOf(error)}`);
+      this.failure = messageOf(error);
+      status.stopping(`Still serving: ${uses}: ${this.failure}`);
+    }
+    this.retryAtMs = clock.nowMs() + this.retryDelayMs;
+    this.retryDelayMs = Math.min(2 * this.retryDelayMs, MAX_RETRY_MS);
+  }
+
+  /**
+   * Holds up systemd's stop job. At power-off, once swap no longer drains, it lets the job time out instead:
+   * shutdown then goes on to unmount the disks, and leaves the daemon serving to the last.
+   */
+  private keepExtending(): void {
+    const { clock, findClients, status, steps } = this.options;
+    if (!status.supervised) return;
+    this.cancelExtension = clock.after(EXTEND_EVERY_MS, () => this.keepExtending());
+    const swappedBytes = findClients()
+      .flatMap(({ swaps }) => swaps)
+      .reduce((sum, { usedBytes }) => sum + usedBytes, 0);
+    const isDraining = swappedBytes < this.lowestSwappedBytes;
+    this.lowestSwappedBytes = Math.min(swappedBytes, this.lowestSwappedBytes);
+    if (isDraining || !this.isStuckAtShutdown) status.extendTimeout(EXTENSION_MS);
+    if (isDraining || this.isStuckAtShutdown || this.isAsking) return;
+    this.isAsking = true;
+    void steps
+      .isHostShuttingDown()
+      .catch(() => false)
+      .then((isShuttingDown) => {
+        this.isStuckAtShutdown = isShuttingDown;
+        this.isAsking = false;
+      });
+  }
+}

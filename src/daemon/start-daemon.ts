@@ -1,0 +1,116 @@
+import type { Logger } from 'pino';
+import { startControl } from '../control/start-control.js';
+import { CompressionThreads, defaultThreadCount } from '../device/threads/compression-threads.js';
+import { messageOf } from '../linux/errno.js';
+import { NbdServer, type Exports } from '../nbd/server.js';
+import { checkPaths, claimPaths } from './claim-paths.js';
+import type { Cleanups } from './cleanups.js';
+import { formatListenAddress, isLoopback, type ListenAddress } from './config/listen-address.js';
+import type { Settings } from './config/settings.js';
+import { packageVersion, type DaemonDescription } from './description.js';
+import { addDevices, createRegistry, exportsOf, startDevices } from './devices.js';
+import type { Hardening } from './hardening.js';
+import { controlSocketPath } from './paths.js';
+import { findKernelClients, type KernelClient } from './shutdown/kernel-clients.js';
+import { AttachmentWatch } from './swap/attachment-watch.js';
+import { refuseOrphanedDevices } from './swap/attachments.js';
+
+export interface StartOptions {
+  readonly settings: Settings;
+  readonly log: Logger;
+  /** Takes everything down again, also after a failure. */
+  readonly cleanups: Cleanups;
+  readonly hardening: Hardening | undefined;
+}
+
+export interface Daemon {
+  findKernelClients(): KernelClient[];
+}
+
+/** Finds what it can of the mistakes that only a device sees, with no effect outside this process. */
+export async function checkSettings({ socketPath, controlPath, devices }: Settings): Promise<void> {
+  checkPaths(socketPath, controlPath);
+  const ignoreFault = (): void => {};
+  const threads = await CompressionThreads.start(1, ignoreFault);
+  try {
+    await addDevices(createRegistry(threads, ignoreFault), devices);
+  } finally {
+    await threads.stop();
+  }
+}
+
+async function listenOnTcp(server: NbdServer, address: ListenAddress, log: Logger): Promise<string> {
+  let bound: ListenAddress;
+  try {
+    bound = { ...address, ...(await server.listen(address)) };
+  } catch (error) {
+    throw new Error(`cannot listen on ${formatListenAddress(address)}: ${messageOf(error)}`, {
+      cause: error,
+    });
+  }
+  const shown = formatListenAddress(bound);
+  const audience = isLoopback(address) ? 'every user of this host' : 'anyone who can reach it';
+  log.warn(`listening on ${shown}, where ${audience} can read and write every device`);
+  return shown;
+}
+
+/** Brings everything up, the NBD socket last. */
+export async function startDaemon({ settings, log, cleanups, hardening }: StartOptions): Promise<Daemon> {
+  const { socketPath, controlPath, harden } = settings;
+  const onFault = (message: string): void => log.error(message);
+  const version = packageVersion();
+  await claimPaths(socketPath, controlPath, cleanups);
+  refuseOrphanedDevices(socketPath);
+  const watch = new AttachmentWatch(
+    socketPath,
+    () => server.describeClients(),
+    (message) => log.warn(message),
+  );
+  cleanups.add(() => watch.close());
+  for (const path of settings.files) log.info(`read ${path}`);
+  for (const sentence of settings.skipped) log.info(sentence);
+
+  const threads = await CompressionThreads.start(settings.threadCount ?? defaultThreadCount(), onFault);
+  cleanups.add(() => threads.stop());
+  const registry = createRegistry(threads, onFault);
+  cleanups.add(async () => void (await Promise.all(registry.list().map(({ device }) => device.reset()))));
+  await addDevices(registry, settings.devices);
+  await startDevices(registry, settings.devices);
+
+  const exports = exportsOf(registry);
+  const findForClient: Exports['find'] = (name) => {
+    watch.noteClient();
+    const device = exports.find(name);
+    // A codec's library is loaded when a device gets its size, which is before its first client.
+    if (device?.sizeBytes && device.attachedClients === 0) hardening?.lockNewCode();
+    return device;
+  };
+  const server = new NbdServer({ ...exports, find: findForClient }, log);
+  let listen: string | undefined = undefined;
+  const control = await startControl({
+    directory: controlPath,
+    socketPath: controlSocketPath(controlPath, socketPath),
+    registry,
+    log,
+    mode: settings.controlMode,
+    describeDaemon: (): DaemonDescription => ({
+      pid: process.pid,
+      version,
+      uptimeSeconds: process.uptime(),
+      residentBytes: process.memoryUsage.rss(),
+      socketPath,
+      controlPath,
+      controlMode: control.mode,
+      listen,
+      harden,
+    }),
+  });
+  cleanups.add(() => control.close());
+
+  cleanups.add(() => server.close());
+  hardening?.lockNewCode();
+  if (settings.listen) listen = await listenOnTcp(server, settings.listen, log);
+  await server.listen({ path: socketPath });
+  log.info(`uzram ${version} is ready on ${socketPath}`);
+  return { findKernelClients: () => findKernelClients(socketPath, server, exports) };
+}

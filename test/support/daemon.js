@@ -1,0 +1,123 @@
+import { execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { readFile, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
+
+export const UZRAM = fileURLToPath(new URL('../../bin/uzram', import.meta.url));
+
+const WAIT_LIMIT_MS = 90_000;
+
+/** The test's environment without tap's loaders, and without a way to reach a service manager. */
+export function cleanEnvironment(extra = {}) {
+  const inherited = Object.entries(process.env).filter(
+    ([name]) => !/^(NODE_OPTIONS|NOTIFY_SOCKET|JOURNAL_STREAM|_?TAP.*)$/.test(name),
+  );
+  return { ...Object.fromEntries(inherited), ...extra };
+}
+
+/** Polls until `condition` gives something truthy, and returns that. */
+export async function waitFor(what, condition) {
+  for (const deadline = Date.now() + WAIT_LIMIT_MS; Date.now() < deadline; await sleep(15)) {
+    const result = await condition();
+    if (result) return result;
+  }
+  throw new Error(`gave up waiting for ${what}`);
+}
+
+/** Runs one uzram command to its end. Gives `{ code, stdout, stderr }`, and never throws on a failure. */
+export function runUzram(args, { env, ...options } = {}) {
+  return new Promise((resolve) => {
+    const all = { env: cleanEnvironment(env), maxBuffer: 2 ** 28, timeout: WAIT_LIMIT_MS, ...options };
+    execFile(process.execPath, [UZRAM, ...args], all, (error, stdout, stderr) => {
+      resolve({ code: error ? (error.code ?? error.signal) : 0, stdout, stderr });
+    });
+  });
+}
+
+const cleanupsByDirectory = new Map();
+
+/** A folder whose path is short enough for sockets. It goes when the test ends, with its daemons and mounts. */
+export function scratchDirectory(t) {
+  const directory = mkdtempSync(join(tmpdir(), 'uzram-test-'));
+  cleanupsByDirectory.set(directory, []);
+  t.teardown(async () => {
+    for (const cleanup of cleanupsByDirectory.get(directory)) await cleanup();
+    const mountPoints = readFileSync('/proc/self/mounts', 'utf8').match(/(?<= )\/\S+/g);
+    for (const path of mountPoints.filter((point) => point.startsWith(`${directory}/`))) {
+      await promisify(execFile)('fusermount3', ['-uz', path]);
+    }
+    rmSync(directory, { recursive: true, force: true });
+  });
+  return directory;
+}
+
+/**
+ * Starts `uzram serve --no-harden ...args` and returns at once. Options: `directory` (from scratchDirectory or
+ * an earlier daemon), `env`, `nodeArgs`, `stderr` (a descriptor for the log), and `paths` (flags to give
+ * instead of --socket and --control).
+ */
+export function spawnDaemon(t, args = [], options = {}) {
+  const { directory = scratchDirectory(t), env, nodeArgs = [], stderr = 'pipe' } = options;
+  const socket = join(directory, 'nbd.sock');
+  const control = join(directory, 'control');
+  const paths = options.paths ?? ['--socket', socket, '--control', control];
+  const child = spawn(process.execPath, [...nodeArgs, UZRAM, 'serve', '--no-harden', ...paths, ...args], {
+    env: cleanEnvironment(env),
+    stdio: ['ignore', 'pipe', stderr],
+  });
+  const printed = { stdout: '', stderr: '' };
+  for (const name of ['stdout', 'stderr']) {
+    child[name]?.setEncoding('utf8').on('data', (text) => (printed[name] += text));
+  }
+  const exited = once(child, 'close').then(([code, signal]) => code ?? signal);
+  const isRunning = () => child.exitCode === null && child.signalCode === null;
+
+  const daemon = {
+    directory,
+    socket,
+    control,
+    child,
+    pid: child.pid,
+    /** Resolves to the exit code, or to the name of the fatal signal. */
+    exited,
+    isRunning,
+    log: () => printed.stderr,
+    output: () => printed.stdout,
+    uri: (exportName = '') => `nbd+unix:///${exportName}?socket=${socket}`,
+    /** Control files, by paths such as `zram0/mm_stat`. */
+    read: (path) => readFile(join(control, path), 'utf8'),
+    write: (path, value) => writeFile(join(control, path), `${value}\n`),
+    /** Runs a client command against this daemon. */
+    run: (...words) => runUzram([...words, '--socket', socket]),
+    waitForLog: (pattern) => waitFor(`${pattern} in the log`, () => pattern.exec(printed.stderr)),
+    async ready() {
+      await waitFor('the daemon to be ready', () => printed.stdout.includes('is serving') || !isRunning());
+      if (isRunning()) return daemon;
+      throw new Error(`uzram serve ended with ${await exited}:\n${printed.stderr}`);
+    },
+    stop(signal = 'SIGTERM') {
+      child.kill(signal);
+      return exited;
+    },
+  };
+
+  const cleanup = async () => {
+    const timer = setTimeout(() => child.kill('SIGKILL'), 20_000);
+    await daemon.stop();
+    clearTimeout(timer);
+  };
+  const cleanups = cleanupsByDirectory.get(directory);
+  if (cleanups) cleanups.push(cleanup);
+  else t.teardown(cleanup);
+  return daemon;
+}
+
+/** A daemon that is ready to serve, in a scratch folder. It is stopped when the test ends. */
+export function startDaemon(t, args = [], options = {}) {
+  return spawnDaemon(t, args, options).ready();
+}
