@@ -1,24 +1,11 @@
 import { type Address, PAGE_BYTES, copyMemory } from '../linux/memory.js';
-import { NONE, type PageArena, type Run, type WordIndex, pagesOfRun } from './page-arena.js';
+import { DESCRIPTOR_WORDS, type Descriptor, Descriptors, runOf } from './descriptors.js';
+import { NONE, type PageArena, pagesOfRun } from './page-arena.js';
 import { type Evict, type Handle, NO_HANDLE, type Pool } from './pool.js';
-import { LINK_WORDS, RecordLists } from './record-lists.js';
 import { RecordTable } from './record-table.js';
-
-/** The record that describes one run. An allocator's own fields start at DESCRIPTOR_WORDS. */
-export type Descriptor = WordIndex;
-
-const RUN = 0;
-const LRU_LINKS = 1;
-export const DESCRIPTOR_WORDS = LRU_LINKS + LINK_WORDS;
 
 /** An allocator's own name for an object that shares a run: a positive integer below 2^52, or NONE. */
 export type ObjectId = number;
-
-const LRU = 0;
-
-export function runOfDescriptor(arena: PageArena, descriptor: Descriptor): Run {
-  return Math.abs(arena.word(descriptor + RUN));
-}
 
 /**
  * What all allocators do alike: accounting, the order of eviction, and objects too large to share a page,
@@ -29,10 +16,9 @@ export abstract class BasePool implements Pool {
   compactedPages = 0;
 
   protected readonly arena: PageArena;
+  protected readonly runs: Descriptors;
   protected hugePages = 0;
   private readonly hugeDescriptors: RecordTable;
-  private readonly lru: RecordLists;
-  private runCount = 0;
   /** During `shrink`, what is still to be offered. Evicting one object may free others. */
   private toOffer: Set<Handle> | undefined = undefined;
 
@@ -40,7 +26,7 @@ export abstract class BasePool implements Pool {
     this.arena = arena;
     this.hugeSizeBytes = hugeSizeBytes;
     this.hugeDescriptors = new RecordTable(arena, DESCRIPTOR_WORDS);
-    this.lru = new RecordLists(arena, LRU_LINKS, 1);
+    this.runs = new Descriptors(arena);
   }
 
   /** `sizeBytes` is below `hugeSizeBytes`. Returns NONE, with nothing changed, when memory runs out. */
@@ -73,10 +59,9 @@ export abstract class BasePool implements Pool {
       throw new RangeError(`a pool object holds 1 to ${PAGE_BYTES} bytes, not ${sizeBytes}`);
     }
     if (sizeBytes < this.hugeSizeBytes) return this.allocateObject(sizeBytes) * 2;
-    const descriptor = this.openRun(this.hugeDescriptors, 1);
+    const descriptor = this.runs.open(this.hugeDescriptors, 1);
     if (descriptor === NONE) return NO_HANDLE;
-    // The sign tells `shrink` that this run is none of the allocator's.
-    this.arena.setWord(descriptor + RUN, -this.runOf(descriptor));
+    this.runs.markHuge(descriptor);
     this.hugePages++;
     return descriptor * 2 + 1;
   }
@@ -94,13 +79,13 @@ export abstract class BasePool implements Pool {
   }
 
   locate(handle: Handle): Address {
-    return handle & 1 ? this.arena.addressOf(this.runOf(handle >>> 1)) : this.locateObject(handle / 2);
+    return handle & 1 ? this.arena.addressOf(runOf(this.arena, handle >>> 1)) : this.locateObject(handle / 2);
   }
 
   free(handle: Handle): void {
     this.toOffer?.delete(handle);
     if (handle & 1) {
-      this.closeRun(this.hugeDescriptors, handle >>> 1);
+      this.runs.close(this.hugeDescriptors, handle >>> 1);
       this.hugePages--;
     } else {
       this.freeObject(handle / 2);
@@ -118,11 +103,11 @@ export abstract class BasePool implements Pool {
   shrink(pages: number, evict: Evict): number {
     const heldPages = this.arena.heldPages;
     let offeredPages = 0;
-    for (let runsLeft = this.runCount; runsLeft > 0 && offeredPages < pages; runsLeft--) {
-      const victim = this.lru.last(LRU);
+    for (let runsLeft = this.runs.count; runsLeft > 0 && offeredPages < pages; runsLeft--) {
+      const victim = this.runs.leastRecentlyUsed();
       if (victim === NONE) break;
-      offeredPages += pagesOfRun(this.runOf(victim));
-      this.markUsed(victim);
+      offeredPages += pagesOfRun(runOf(this.arena, victim));
+      this.runs.markUsed(victim);
       this.offer(victim, evict);
     }
     return Math.max(0, heldPages - this.arena.heldPages);
@@ -132,39 +117,8 @@ export abstract class BasePool implements Pool {
     this.arena.reset();
   }
 
-  /** A new run with a descriptor from `table`, or NONE with nothing changed. */
-  protected openRun(table: RecordTable, pages: number): Descriptor {
-    const descriptor = table.allocate();
-    if (descriptor === NONE) return NONE;
-    const run = this.arena.allocateRun(pages);
-    if (run === NONE) {
-      table.free(descriptor);
-      return NONE;
-    }
-    this.arena.setWord(descriptor + RUN, run);
-    this.lru.addFirst(LRU, descriptor);
-    this.runCount++;
-    return descriptor;
-  }
-
-  protected closeRun(table: RecordTable, descriptor: Descriptor): void {
-    this.runCount--;
-    this.lru.remove(LRU, descriptor);
-    this.arena.freeRun(this.runOf(descriptor));
-    table.free(descriptor);
-  }
-
-  protected runOf(descriptor: Descriptor): Run {
-    return runOfDescriptor(this.arena, descriptor);
-  }
-
-  /** Makes a run the last that `shrink` would pick. */
-  protected markUsed(descriptor: Descriptor): void {
-    this.lru.moveToFront(LRU, descriptor);
-  }
-
   private offer(victim: Descriptor, evict: Evict): void {
-    const isHuge = this.arena.word(victim + RUN) < 0;
+    const isHuge = this.runs.isHuge(victim);
     this.toOffer = new Set(isHuge ? [victim * 2 + 1] : this.objectsIn(victim).map((object) => object * 2));
     try {
       for (const handle of this.toOffer) evict(handle);

@@ -30,17 +30,11 @@ export class PageArena {
   /** Pages handed out and not yet freed. */
   heldPages = 0;
 
-  private readonly prefault: boolean;
   private readonly metadata = new RunSpace(1, 2 ** 31 / PAGE_WORDS);
   private readonly spaces = Array.from(
     { length: MAX_RUN_PAGES },
     (_, index) => new RunSpace(index + 1, 2 ** 31 / MAX_RUN_PAGES),
   );
-
-  /** Without `prefault`, a page becomes resident only when it is touched. */
-  constructor({ prefault = true } = {}) {
-    this.prefault = prefault;
-  }
 
   /** Free memory that is kept resident for the next allocations: 4.5 MiB at most. */
   get cachedBytes(): number {
@@ -103,7 +97,7 @@ export class PageArena {
 
   private take(space: RunSpace, pages: number): number {
     if (this.refuseAllocation?.()) return 0;
-    const index = space.take(this.prefault);
+    const index = space.take();
     if (index !== 0) this.heldPages += pages;
     return index;
   }

@@ -14,7 +14,7 @@ export interface Pool {
   readonly hugeSizeBytes: number;
   /** Arena pages held, plus the allocator's metadata, in whole pages. Zero when empty. Constant time. */
   readonly totalBytes: number;
-  /** What a full compaction would give back; zero for designs that cannot move objects. */
+  /** About what a full compaction would give back; zero for designs that cannot move objects. */
   readonly freeableBytes: number;
   /** Whether enough is freeable that the owner should run `compact` unasked. Constant time. */
   readonly wantsCompaction: boolean;

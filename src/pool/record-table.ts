@@ -16,9 +16,12 @@ const WITH_ROOM = 0;
 export class RecordTable {
   private readonly arena: PageArena;
   private readonly recordWords: number;
+  private readonly recordsEnd: number;
   private readonly pages: RecordLists;
 
-  constructor(arena: PageArena, recordWords: number) {
+  /** The last `spareWords` of each page are left to the caller. */
+  constructor(arena: PageArena, recordWords: number, spareWords = 0) {
+    this.recordsEnd = PAGE_WORDS - spareWords;
     this.arena = arena;
     this.recordWords = recordWords;
     this.pages = new RecordLists(arena, LINKS, 1);
@@ -56,7 +59,7 @@ export class RecordTable {
     const page = arena.allocateMetadataPage();
     if (page === NONE) return NONE;
     let link = page + FIRST_FREE;
-    for (let offset = HEADER_WORDS; offset + recordWords <= PAGE_WORDS; offset += recordWords) {
+    for (let offset = HEADER_WORDS; offset + recordWords <= this.recordsEnd; offset += recordWords) {
       arena.setWord(link, page + offset);
       link = page + offset;
     }

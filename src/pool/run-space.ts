@@ -35,6 +35,15 @@ class Segment {
     this.firstOpenWord = Math.min(this.firstOpenWord, index >> 5);
     this.takenRuns--;
   }
+
+  /** Frees the page tables too. Failing that is no reason to break off the bookkeeping of a free. */
+  releaseAll(): void {
+    try {
+      this.region.releaseAll();
+    } catch {
+      this.region.release(0, this.region.sizeBytes);
+    }
+  }
 }
 
 /**
@@ -63,8 +72,8 @@ export class RunSpace {
   }
 
   /** A run's number, from 1 up, or 0 when no address space is left. Its bytes are undefined. */
-  take(prefault: boolean): number {
-    if (this.cachedRuns === 0 && !this.refill(prefault)) return 0;
+  take(): number {
+    if (this.cachedRuns === 0 && !this.refill()) return 0;
     this.heldRuns++;
     return this.cache[--this.cachedRuns];
   }
@@ -94,12 +103,12 @@ export class RunSpace {
   }
 
   reset(): void {
-    for (const segment of this.segments) segment.region.releaseAll();
+    for (const segment of this.segments) segment.releaseAll();
     this.segments.length = 0;
     this.cachedRuns = this.heldRuns = this.firstOpenSegment = 0;
   }
 
-  private refill(prefault: boolean): boolean {
+  private refill(): boolean {
     // Batches grow with use, so that a small pool has next to nothing resident in reserve.
     const wantedRuns = Math.min(this.batchRuns, 1 + (this.heldRuns >> 3));
     while (this.cachedRuns < wantedRuns) {
@@ -108,7 +117,7 @@ export class RunSpace {
       this.cache[this.cachedRuns++] = index;
     }
     sortDescending(this.cache, this.cachedRuns);
-    if (prefault) this.adviseOldest(this.cachedRuns, 'populate');
+    this.adviseOldest(this.cachedRuns, 'populate');
     return this.cachedRuns > 0;
   }
 
@@ -138,8 +147,7 @@ export class RunSpace {
       const index = this.cache[position];
       const segment = this.segmentOf(index);
       segment.giveBack(index & RUN_IN_SEGMENT);
-      // Only this frees the segment's page tables.
-      if (segment.takenRuns === 0) segment.region.releaseAll();
+      if (segment.takenRuns === 0) segment.releaseAll();
       this.firstOpenSegment = Math.min(this.firstOpenSegment, index >> SEGMENT_RUNS_LOG2);
     }
     this.cache.copyWithin(0, count, this.cachedRuns);

@@ -137,9 +137,9 @@ const contract = {
     model.freeMany(4000);
     const { totalBytes, freeableBytes } = pool;
     const addresses = new Map([...model.objects.keys()].map((handle) => [handle, pool.locate(handle)]));
-    pool.compact(10);
+    t.equal(pool.compact(10), freeableBytes > 0);
     const moved = [...addresses].filter(([handle, address]) => pool.locate(handle) !== address);
-    t.ok(moved.length <= 20);
+    t.ok(moved.length <= 10 + 256, 'at most one more run of objects than was asked');
     model.compactFully();
     t.equal(totalBytes - pool.totalBytes, pool.compactedPages * PAGE);
     t.ok(pool.compactedPages * PAGE >= freeableBytes);
@@ -165,7 +165,9 @@ const contract = {
     const offered = new Set();
     const keep = (handle) => !offered.add(handle);
     model.pool.shrink(1, keep);
-    t.ok(offered.size > 0 && [...offered].every((handle) => handles.indexOf(handle) < 40));
+    t.ok(
+      offered.size > 0 && offered.size <= 40 && [...offered].every((handle) => handles.indexOf(handle) < 150),
+    );
     for (let page = 0; page < model.pool.totalBytes / PAGE; page++)
       assert.equal(model.pool.shrink(1, keep), 0);
     t.same(offered, new Set(handles));

@@ -1,5 +1,6 @@
 import type { Address } from '../../linux/memory.js';
-import { BasePool, DESCRIPTOR_WORDS, type Descriptor, type ObjectId } from '../base-pool.js';
+import { BasePool, type ObjectId } from '../base-pool.js';
+import { DESCRIPTOR_WORDS, type Descriptor, runOf } from '../descriptors.js';
 import { formatClassTable } from '../class-table.js';
 import { NONE, type PageArena } from '../page-arena.js';
 import { RecordTable } from '../record-table.js';
@@ -76,14 +77,14 @@ export abstract class BlockPool extends BasePool {
       this.fullBlockCounts[type.index]++;
       this.setFull(type.index, block, true);
     }
-    this.markUsed(block);
+    this.runs.markUsed(block);
     return this.keyOf(type.index, block) * MAX_SLOTS_PER_BLOCK + word * 32 + 31 - Math.clz32(lowestClear);
   }
 
   protected locateObject(object: ObjectId): Address {
     const block = this.blockOf(Math.floor(object / MAX_SLOTS_PER_BLOCK));
     const slot = object & (MAX_SLOTS_PER_BLOCK - 1);
-    return this.arena.addressOf(this.runOf(block)) + slot * this.typeOf(block).slotBytes;
+    return this.arena.addressOf(runOf(this.arena, block)) + slot * this.typeOf(block).slotBytes;
   }
 
   protected freeObject(object: ObjectId): void {
@@ -102,7 +103,7 @@ export abstract class BlockPool extends BasePool {
     if (this.usedSlotsOf(block) > 0) return;
     this.blockCounts[index]--;
     this.removeBlock(index, block);
-    this.closeRun(this.descriptors, block);
+    this.runs.close(this.descriptors, block);
   }
 
   protected objectCostBytes(sizeBytes: number): number {
@@ -117,7 +118,7 @@ export abstract class BlockPool extends BasePool {
   }
 
   private openBlock({ index, pagesPerBlock }: BlockType): Descriptor {
-    const block = this.openRun(this.descriptors, pagesPerBlock);
+    const block = this.runs.open(this.descriptors, pagesPerBlock);
     if (block === NONE) return NONE;
     this.arena.setWord(block + STATE, index);
     for (let field = BITMAP; field < BLOCK_WORDS; field++) this.arena.setWord(block + field, 0);

@@ -1,4 +1,4 @@
-import type { Descriptor } from '../base-pool.js';
+import type { Descriptor } from '../descriptors.js';
 import type { PageArena } from '../page-arena.js';
 import { LINK_WORDS, RecordLists } from '../record-lists.js';
 import { BLOCK_WORDS, BlockPool } from './block-pool.js';

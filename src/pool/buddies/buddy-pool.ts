@@ -1,5 +1,6 @@
 import { type Address, PAGE_BYTES } from '../../linux/memory.js';
-import { BasePool, DESCRIPTOR_WORDS, type Descriptor, type ObjectId } from '../base-pool.js';
+import { BasePool, type ObjectId } from '../base-pool.js';
+import { DESCRIPTOR_WORDS, type Descriptor, runOf } from '../descriptors.js';
 import { formatClassTable } from '../class-table.js';
 import { NONE, type PageArena, type Run } from '../page-arena.js';
 import { LINK_WORDS, RecordLists } from '../record-lists.js';
@@ -71,24 +72,24 @@ export abstract class BuddyPool extends BasePool {
     const page = room < 0 ? this.openPage() : this.unbuddied.first(room);
     if (page === NONE) return NONE;
     if (room >= 0) this.fileByRoom(page, -1);
-    const run = this.runOf(page);
+    const run = runOf(this.arena, page);
     const buddy = this.place(run);
     this.arena.setRunWord(run, 4 * buddy, chunks);
     this.fileByRoom(page, +1);
-    this.markUsed(page);
+    this.runs.markUsed(page);
     return page * IDS_PER_PAGE + buddy;
   }
 
   protected locateObject(object: ObjectId): Address {
-    const run = this.runOf(Math.floor(object / IDS_PER_PAGE));
+    const run = runOf(this.arena, Math.floor(object / IDS_PER_PAGE));
     return this.arena.addressOf(run) + this.firstChunkOf(run, object % IDS_PER_PAGE) * CHUNK_BYTES;
   }
 
   protected freeObject(object: ObjectId): void {
     const page = Math.floor(object / IDS_PER_PAGE);
-    const run = this.runOf(page);
+    const run = runOf(this.arena, page);
     const objects = this.fileByRoom(page, -1);
-    if (objects === 1) return this.closeRun(this.descriptors, page);
+    if (objects === 1) return this.runs.close(this.descriptors, page);
     this.arena.setRunWord(run, 4 * (object % IDS_PER_PAGE), 0);
     this.joinFreeChunks?.(run);
     this.fileByRoom(page, +1);
@@ -100,14 +101,14 @@ export abstract class BuddyPool extends BasePool {
 
   protected objectsIn(page: Descriptor): ObjectId[] {
     return Array.from({ length: this.buddiesPerPage }, (_, buddy) => buddy)
-      .filter((buddy) => this.chunksOf(this.runOf(page), buddy) > 0)
+      .filter((buddy) => this.chunksOf(runOf(this.arena, page), buddy) > 0)
       .map((buddy) => page * IDS_PER_PAGE + buddy);
   }
 
   private openPage(): Descriptor {
-    const page = this.openRun(this.descriptors, 1);
+    const page = this.runs.open(this.descriptors, 1);
     if (page === NONE) return NONE;
-    const run = this.runOf(page);
+    const run = runOf(this.arena, page);
     for (let offset = 0; offset < HEADER_CHUNKS * CHUNK_BYTES; offset += 4)
       this.arena.setRunWord(run, offset, 0);
     return page;
@@ -115,7 +116,7 @@ export abstract class BuddyPool extends BasePool {
 
   /** Adds a page to the list and counts that its header calls for, or removes it. Returns its objects. */
   private fileByRoom(page: Descriptor, change: 1 | -1): number {
-    const run = this.runOf(page);
+    const run = runOf(this.arena, page);
     let objects = 0;
     let room = USABLE_CHUNKS;
     for (let buddy = 0; buddy < this.buddiesPerPage; buddy++) {

@@ -1,5 +1,5 @@
 import type { Address } from '../../linux/memory.js';
-import { type Descriptor, runOfDescriptor } from '../base-pool.js';
+import { type Descriptor, runOf } from '../descriptors.js';
 import { PAGE_WORDS, type PageArena } from '../page-arena.js';
 
 /** A stretch of one page, named by the page's descriptor and the word at which its tag lies; or NONE. */
@@ -16,14 +16,14 @@ export const wordOf = (block: Block): number => block & (PAGE_WORDS - 1);
 export const aligned = (sizeBytes: number): number => (sizeBytes + 3) & ~3;
 
 export function blockWord(arena: PageArena, block: Block, word: number): number {
-  return arena.runWord(runOfDescriptor(arena, pageOf(block)), (wordOf(block) + word) * 4);
+  return arena.runWord(runOf(arena, pageOf(block)), (wordOf(block) + word) * 4);
 }
 
 export function setBlockWord(arena: PageArena, block: Block, word: number, value: number): void {
-  arena.setRunWord(runOfDescriptor(arena, pageOf(block)), (wordOf(block) + word) * 4, value);
+  arena.setRunWord(runOf(arena, pageOf(block)), (wordOf(block) + word) * 4, value);
 }
 
 /** The address of what follows the tag. */
 export function contentsOf(arena: PageArena, block: Block): Address {
-  return arena.addressOf(runOfDescriptor(arena, pageOf(block))) + wordOf(block) * 4 + TAG_BYTES;
+  return arena.addressOf(runOf(arena, pageOf(block))) + wordOf(block) * 4 + TAG_BYTES;
 }

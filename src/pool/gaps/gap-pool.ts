@@ -1,5 +1,6 @@
 import { PAGE_BYTES } from '../../linux/memory.js';
-import { BasePool, DESCRIPTOR_WORDS } from '../base-pool.js';
+import { BasePool } from '../base-pool.js';
+import { DESCRIPTOR_WORDS } from '../descriptors.js';
 import { formatClassTable } from '../class-table.js';
 import { NONE, type PageArena } from '../page-arena.js';
 import { RecordTable } from '../record-table.js';
@@ -32,7 +33,7 @@ export abstract class GapPool extends BasePool {
 
   /** The gap that fills a new page, or NONE. */
   protected grow(): Block {
-    const page = this.openRun(this.descriptors, 1);
+    const page = this.runs.open(this.descriptors, 1);
     if (page === NONE) return NONE;
     this.pageCount++;
     return this.heap.addPage(page);
@@ -40,12 +41,12 @@ export abstract class GapPool extends BasePool {
 
   protected takeBlock(gap: Block, sizeBytes: number): void {
     this.heap.take(gap, sizeBytes);
-    this.markUsed(pageOf(gap));
+    this.runs.markUsed(pageOf(gap));
   }
 
   protected freeBlock(block: Block): void {
     if (!this.heap.release(block)) return;
     this.pageCount--;
-    this.closeRun(this.descriptors, pageOf(block));
+    this.runs.close(this.descriptors, pageOf(block));
   }
 }

@@ -1,5 +1,5 @@
 import { PAGE_BYTES } from '../../linux/memory.js';
-import type { Descriptor } from '../base-pool.js';
+import type { Descriptor } from '../descriptors.js';
 import { NONE, PAGE_WORDS, type PageArena } from '../page-arena.js';
 import { type Block, TAG_BYTES, blockAt, blockWord, setBlockWord, wordOf } from './block-access.js';
 import { GapLists } from './gap-lists.js';

@@ -1,5 +1,6 @@
 import { type Address, copyMemory } from '../../linux/memory.js';
-import type { Descriptor, ObjectId } from '../base-pool.js';
+import type { ObjectId } from '../base-pool.js';
+import type { Descriptor } from '../descriptors.js';
 import { NONE, PAGE_WORDS } from '../page-arena.js';
 import {
   type Block,

@@ -1,5 +1,6 @@
 import type { Address } from '../../linux/memory.js';
-import type { Descriptor, ObjectId } from '../base-pool.js';
+import type { ObjectId } from '../base-pool.js';
+import type { Descriptor } from '../descriptors.js';
 import { NONE } from '../page-arena.js';
 import { TAG_BYTES, aligned, contentsOf } from './block-access.js';
 import { MIN_GAP_BYTES } from './gap-lists.js';

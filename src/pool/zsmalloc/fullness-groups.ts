@@ -1,4 +1,4 @@
-import type { Descriptor } from '../base-pool.js';
+import type { Descriptor } from '../descriptors.js';
 import { NONE, type PageArena } from '../page-arena.js';
 import { RecordLists } from '../record-lists.js';
 import { CLASS_COUNT } from './size-classes.js';

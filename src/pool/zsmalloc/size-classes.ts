@@ -14,6 +14,8 @@ export interface SizeClass {
   readonly slotsPerZspage: number;
 }
 
+export const slotsIn = (pages: number, slotBytes: number): number => ((pages * PAGE_BYTES) / slotBytes) | 0;
+
 /** The chain that wastes the smallest share; of equals, the shortest. */
 function bestChainPages(slotBytes: number): number {
   const wasteBytes = (pages: number): number => (pages * PAGE_BYTES) % slotBytes;
@@ -29,7 +31,7 @@ function makeClasses(): SizeClass[] {
   for (let index = CLASS_COUNT - 1; index >= 0; index--) {
     const slotBytes = MIN_CLASS_BYTES + index * CLASS_STEP_BYTES;
     const pagesPerZspage = bestChainPages(slotBytes);
-    const slotsPerZspage = Math.floor((pagesPerZspage * PAGE_BYTES) / slotBytes);
+    const slotsPerZspage = slotsIn(pagesPerZspage, slotBytes);
     const larger = classes.at(index + 1);
     const merges = larger?.pagesPerZspage === pagesPerZspage && larger.slotsPerZspage === slotsPerZspage;
     classes[index] = merges ? larger : { index, slotBytes, pagesPerZspage, slotsPerZspage };

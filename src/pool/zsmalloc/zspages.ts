@@ -1,0 +1,135 @@
+import type { Address } from '../../linux/memory.js';
+import type { ObjectId } from '../base-pool.js';
+import { DESCRIPTOR_WORDS, type Descriptor, type Descriptors, runOf } from '../descriptors.js';
+import { NONE, type PageArena, pagesOfRun } from '../page-arena.js';
+import { LINK_WORDS } from '../record-lists.js';
+import { RecordTable } from '../record-table.js';
+import { FullnessGroups, groupOf } from './fullness-groups.js';
+import { CLASS_COUNT, SIZE_CLASSES, type SizeClass, slotsIn } from './size-classes.js';
+
+/** A used slot starts with its object's id. A free one starts with the complement of the next free slot. */
+export const SLOT_HEADER_BYTES = 4;
+
+// A zspage's descriptor. STATE packs the class (8 bits), the used slots (9) and the first free slot (9).
+const GROUP_LINKS = DESCRIPTOR_WORDS;
+const STATE = GROUP_LINKS + LINK_WORDS;
+const ZSPAGE_WORDS = STATE + 1;
+
+/** The zspages of every class, their slots, and the counts that follow from them. */
+export class Zspages {
+  readonly groups: FullnessGroups;
+  // By class index.
+  readonly heldPages = new Int32Array(CLASS_COUNT);
+  readonly heldSlots = new Int32Array(CLASS_COUNT);
+  readonly freeSlots = new Int32Array(CLASS_COUNT);
+  /** The sum of `freeablePagesOf` over the classes. */
+  freeablePages = 0;
+
+  private readonly arena: PageArena;
+  private readonly runs: Descriptors;
+  private readonly descriptors: RecordTable;
+
+  constructor(arena: PageArena, runs: Descriptors) {
+    this.arena = arena;
+    this.runs = runs;
+    this.descriptors = new RecordTable(arena, ZSPAGE_WORDS);
+    this.groups = new FullnessGroups(arena, GROUP_LINKS);
+  }
+
+  freeablePagesOf({ index, slotsPerZspage, pagesPerZspage }: SizeClass): number {
+    return ((this.freeSlots[index] / slotsPerZspage) | 0) * pagesPerZspage;
+  }
+
+  slotsOf(zspage: Descriptor): number {
+    return slotsIn(this.pagesOf(zspage), this.classOf(zspage).slotBytes);
+  }
+
+  usedSlotsOf(zspage: Descriptor): number {
+    return (this.arena.word(zspage + STATE) >> 8) & 0x1ff;
+  }
+
+  /** The object in a slot; negative for a free slot. */
+  headerOf(zspage: Descriptor, slot: number): ObjectId {
+    return this.arena.runWord(runOf(this.arena, zspage), slot * this.classOf(zspage).slotBytes);
+  }
+
+  contentsOf(zspage: Descriptor, slot: number): Address {
+    const offsetBytes = slot * this.classOf(zspage).slotBytes + SLOT_HEADER_BYTES;
+    return this.arena.addressOf(runOf(this.arena, zspage)) + offsetBytes;
+  }
+
+  /** An empty zspage, which must be given an object next; or NONE. */
+  open(sizeClass: SizeClass, pages: number): Descriptor {
+    const zspage = this.runs.open(this.descriptors, pages);
+    if (zspage === NONE) return NONE;
+    const { index, slotBytes } = sizeClass;
+    const run = runOf(this.arena, zspage);
+    const slots = slotsIn(pages, slotBytes);
+    for (let slot = 0; slot < slots; slot++) this.arena.setRunWord(run, slot * slotBytes, ~(slot + 1));
+    this.arena.setWord(zspage + STATE, index);
+    this.groups.add(index, 0, zspage);
+    this.countZspage(zspage, +1);
+    return zspage;
+  }
+
+  /** Returns the slot. */
+  takeSlot(zspage: Descriptor, object: ObjectId): number {
+    const slot = this.firstFreeOf(zspage);
+    const nextFree = ~this.headerOf(zspage, slot);
+    this.setHeader(zspage, slot, object);
+    this.changeState(zspage, +1, nextFree);
+    return slot;
+  }
+
+  /** A zspage is freed with its last object. */
+  releaseSlot(zspage: Descriptor, slot: number): void {
+    this.setHeader(zspage, slot, ~this.firstFreeOf(zspage));
+    this.changeState(zspage, -1, slot);
+    if (this.usedSlotsOf(zspage) > 0) return;
+    this.groups.remove(this.classOf(zspage).index, 0, zspage);
+    this.countZspage(zspage, -1);
+    this.runs.close(this.descriptors, zspage);
+  }
+
+  private classOf(zspage: Descriptor): SizeClass {
+    return SIZE_CLASSES[this.arena.word(zspage + STATE) & 0xff];
+  }
+
+  private pagesOf(zspage: Descriptor): number {
+    return pagesOfRun(runOf(this.arena, zspage));
+  }
+
+  private firstFreeOf(zspage: Descriptor): number {
+    return this.arena.word(zspage + STATE) >> 17;
+  }
+
+  private setHeader(zspage: Descriptor, slot: number, header: number): void {
+    this.arena.setRunWord(runOf(this.arena, zspage), slot * this.classOf(zspage).slotBytes, header);
+  }
+
+  private changeState(zspage: Descriptor, usedChange: 1 | -1, firstFree: number): void {
+    const sizeClass = this.classOf(zspage);
+    const slots = slotsIn(this.pagesOf(zspage), sizeClass.slotBytes);
+    const usedSlots = this.usedSlotsOf(zspage) + usedChange;
+    this.arena.setWord(zspage + STATE, sizeClass.index | (usedSlots << 8) | (firstFree << 17));
+    this.countFreeSlots(sizeClass, -usedChange);
+    const oldGroup = groupOf(usedSlots - usedChange, slots);
+    const newGroup = groupOf(usedSlots, slots);
+    if (oldGroup === newGroup) return;
+    this.groups.remove(sizeClass.index, oldGroup, zspage);
+    this.groups.add(sizeClass.index, newGroup, zspage);
+  }
+
+  private countZspage(zspage: Descriptor, change: 1 | -1): void {
+    const sizeClass = this.classOf(zspage);
+    this.heldPages[sizeClass.index] += change * this.pagesOf(zspage);
+    this.heldSlots[sizeClass.index] += change * this.slotsOf(zspage);
+    this.countFreeSlots(sizeClass, change * this.slotsOf(zspage));
+  }
+
+  private countFreeSlots(sizeClass: SizeClass, change: number): void {
+    const freeableBefore = this.freeablePagesOf(sizeClass);
+    this.freeSlots[sizeClass.index] += change;
+    this.freeablePages += this.freeablePagesOf(sizeClass) - freeableBefore;
+  }
+}
