@@ -75,12 +75,17 @@ t.test('the block tree agrees with an array, and stays balanced', async (t) => {
     assert.equal(tree.firstWithRoom(), byIndex[withRoom.indexOf(true)] ?? 0);
   }
 
-  const reads = t.capture(arena, 'word', arena.word);
+  let reads;
+  arena.word = (index) => {
+    reads++;
+    return PageArena.prototype.word.call(arena, index);
+  };
   let mostReads = 0;
   byIndex.forEach((record, index) => {
     if (record === undefined) return;
+    reads = 0;
     assert.equal(tree.find(index), record);
-    mostReads = Math.max(mostReads, reads().length);
+    mostReads = Math.max(mostReads, reads);
   });
   t.ok(mostReads > 0 && mostReads <= 3 * 20, 'three reads a level, and at most twice the least depth');
 });

@@ -74,7 +74,9 @@ t.test('metadata is given back while the pool still holds objects', async (t) =>
 
 t.test('every allocator works past 4 GiB', async (t) => {
   // Pages that are neither prefaulted nor written cost nothing.
-  t.capture(Region.prototype, 'populate');
+  const { populate } = Region.prototype;
+  Region.prototype.populate = () => {};
+  t.teardown(() => (Region.prototype.populate = populate));
   for (const name of poolNames) {
     const model = new ModelledPool(name);
     model.storeMany(300);
