@@ -4,6 +4,8 @@ import { registerSwapoff } from './commands/swapoff.js';
 import { registerSwapon } from './commands/swapon.js';
 import { registerServe } from './commands/serve.js';
 import { registerService } from './commands/service.js';
+import { registerGet } from './commands/get.js';
+import { registerSet } from './commands/set.js';
 import { exitIfReaderLeft } from './errors.js';
 import { examples } from './format.js';
 
@@ -14,6 +16,8 @@ const commands: readonly ((program: Command) => void)[] = [
   registerSwapon,
   registerSwapoff,
   registerService,
+  registerGet,
+  registerSet,
 ];
 
 export function createProgram(): Command {

@@ -3,7 +3,13 @@ import type { WriteContext } from './attributes/attribute.js';
 import { deviceTable, REGISTRY_DIRECTORY, registryTable } from './attributes/table.js';
 import { bindAttribute, type ControlFile } from './control-file.js';
 import type { DeviceRegistry } from './device-registry.js';
-import { quote } from './values.js';
+import { alternatives, quote } from './values.js';
+
+const MAX_SUGGESTIONS = 5;
+
+function lettersOf(name: string): string {
+  return name.replace(/[^a-z]/g, '');
+}
 
 /** The names at the top of the control directory. */
 export function listDirectories(registry: DeviceRegistry): string[] {
@@ -34,8 +40,16 @@ export function findFile(registry: DeviceRegistry, path: string): ControlFile {
   const files = listFiles(registry, directory);
   if (!files) throw new ErrnoError('ENODEV', `there is no device ${quote(directory)}`);
   const file = files.find((candidate) => candidate.path === path);
-  if (!file) throw new ErrnoError('ENOENT', `${directory} has no attribute ${quote(rest.join('/'))}`);
-  return file;
+  if (file) return file;
+  const name = rest.join('/');
+  const similar = files
+    .map(({ attribute }) => attribute.name)
+    .filter((known) => lettersOf(known).includes(lettersOf(name)));
+  const advice =
+    similar.length > 0 && similar.length <= MAX_SUGGESTIONS
+      ? `did you mean ${alternatives(similar)}?`
+      : '--help lists them';
+  throw new ErrnoError('ENOENT', `there is no attribute ${quote(name)}: ${advice}`);
 }
 
 /** Does what `echo VALUE > PATH` does, for flags and configuration. Rejects with an ErrnoError. */

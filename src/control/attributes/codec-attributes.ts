@@ -71,7 +71,6 @@ function refuseIfStarted(device: Device): void {
 async function setParameters(owner: RegisteredDevice, value: string, context: WriteContext): Promise<void> {
   const { device } = owner;
   const options = parseOptions(value, ['algo', 'priority', 'level', 'dict']);
-  if (value === '') throw invalid('give algo= or priority=, with level= or dict=');
   const algorithm = ifGiven(options.algo, parseAlgorithm);
   const givenPriority = ifGiven(options.priority, (text) => parseInteger(text, 'priority', 0, MAX_PRIORITY));
   const level = ifGiven(options.level, (text) =>
