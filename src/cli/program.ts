@@ -6,6 +6,7 @@ import { registerServe } from './commands/serve.js';
 import { registerService } from './commands/service.js';
 import { registerGet } from './commands/get.js';
 import { registerSet } from './commands/set.js';
+import { registerInstallService } from './commands/install-service.js';
 import { exitIfReaderLeft } from './errors.js';
 import { examples } from './format.js';
 
@@ -18,6 +19,7 @@ const commands: readonly ((program: Command) => void)[] = [
   registerService,
   registerGet,
   registerSet,
+  registerInstallService,
 ];
 
 export function createProgram(): Command {
