@@ -91,10 +91,17 @@ export class Volume {
     });
   }
 
+  /** Resolves when no request and no background work is under way. */
+  async settled(): Promise<void> {
+    const { work, requests } = this;
+    do await Promise.allSettled([...work, requests.locks.drain()]);
+    while (work.size > 0 || requests.locks.count > 0);
+  }
+
   async close(): Promise<void> {
     this.closer.abort();
     this.upkeep.stop();
-    await Promise.allSettled([...this.work, this.requests.locks.drain()]);
+    await this.settled();
     this.store.destroy();
     await this.trim();
   }

@@ -1,0 +1,195 @@
+// Interleaves requests with every kind of background work and failure. SEED=N replays one run; SEEDS=N runs more.
+import t from 'tap';
+import { Outcome } from '../../dist/device/block-device.js';
+import { poolNames } from '../../dist/pool/drivers.js';
+import { auditDevice } from '../support/audit-device.js';
+import { makeRig, turn } from '../support/device-rig.js';
+import { DiskModel } from '../support/disk-model.js';
+import { FakeClock } from '../support/fake-clock.js';
+import { PAGE, anyPage } from '../support/pages.js';
+import { seededRandom } from '../support/random.js';
+
+const PAGES = 600;
+const STEPS = 700;
+const EXPECTED_REFUSALS = ['EAGAIN', 'EINTR', 'EIO', 'ENOSPC', 'ENODEV'];
+const contents = Array.from({ length: 200 }, (_, seed) => anyPage(seededRandom(seed)));
+
+class Simulation {
+  requests = [];
+  operations = [];
+  surprises = [];
+  failing = false;
+  autoWasOn = false;
+
+  constructor(rig, random) {
+    Object.assign(this, { rig, random });
+    rig.store.arena.refuseAllocation = () => this.failing && random.chance(0.05);
+    if (!rig.backing) return;
+    rig.backing.beforeIo = async () => {
+      for (let turns = random.below(6); turns >= 0; turns--) await turn();
+      if (this.failing && random.chance(0.1)) throw new Error('injected failure');
+    };
+  }
+
+  range() {
+    const { random } = this;
+    const pages = random.pick([1, 1, 1, 2, 5, 16, 40, random.chance(0.1) ? 300 : 1]);
+    const offset = random.below(PAGES - pages) * PAGE;
+    if (random.chance(0.8)) return { offset, length: pages * PAGE };
+    return { offset: offset + random.below(PAGE), length: random.between(1, pages * PAGE) };
+  }
+
+  /** Pages that no other write has, so that an old copy can never pass for a new one. */
+  dataOf(length) {
+    const pages = Array.from({ length: Math.ceil(length / PAGE) }, () => this.random.pick(contents));
+    const data = Buffer.concat(pages, length);
+    for (let at = 0; at + 4 <= length; at += PAGE) {
+      if (this.random.chance(0.8)) data.writeUInt32LE(this.random.below(2 ** 32), at);
+    }
+    return data;
+  }
+
+  transfer(operation) {
+    const ranges = Array.from({ length: this.random.between(1, 4) }, () => this.range());
+    const run = ranges.map((range) =>
+      operation === 'write' ? { ...range, data: this.dataOf(range.length) } : range,
+    );
+    for (const [item, result] of this.rig.submit(operation, run).entries()) {
+      const finished = result.then((ended) => ({ operation, ...ended, ...run[item] }));
+      this.requests.push(
+        finished.then((request) => ({ ...request, mayBePartial: this.autoWasOn && this.rig.backing })),
+      );
+    }
+  }
+
+  clear() {
+    const operation = this.random.pick(['discard', 'discard', 'zero', 'zeroAllocated']);
+    const { offset, length } = this.range();
+    const finished = this.rig.clear(operation, offset, length);
+    this.requests.push(
+      finished.then((outcome) => ({ operation, offset, length, outcome, mayBePartial: true })),
+    );
+  }
+
+  startOperation() {
+    const { random } = this;
+    const { device } = this.rig;
+    const stopper = new AbortController();
+    const supervision = { signal: stopper.signal, onProgress: () => random.chance(0.01) && stopper.abort() };
+    const first = random.below(PAGES - 100);
+    const type = random.pick([undefined, undefined, 'idle', 'huge']);
+    const operation = random.pick([
+      () => device.compact(supervision),
+      () => device.markIdle(random.pick(['all', 1]), supervision),
+      () =>
+        device.writeback({ type: random.pick(['idle', 'huge', 'huge_idle', 'incompressible']) }, supervision),
+      () => device.writeback({ ranges: [[first, first + random.below(100)]] }, supervision),
+      () => device.recompress({ type, maxPages: random.between(1, 200) }, supervision),
+      () => device.recompress({ type, groupPages: random.between(2, 16), maxPages: 300 }, supervision),
+    ])();
+    this.operations.push(
+      operation.catch((error) => EXPECTED_REFUSALS.includes(error.code) || this.surprises.push(error)),
+    );
+  }
+
+  changeSetting() {
+    const { random } = this;
+    const { device, tiering } = this.rig;
+    random.pick([
+      () => (this.failing = random.chance(0.4)),
+      () => (device.memoryLimitBytes = random.pick([0, 0, 2 ** 19, 2 ** 20, 2 ** 21])),
+      () => (device.writebackBatchSize = random.pick([1, 4, 32, 1000])),
+      () =>
+        Object.assign(device, {
+          writebackLimitEnabled: random.chance(0.3),
+          writebackLimit: random.below(100),
+        }),
+      () => {
+        Object.assign(tiering, { auto: random.chance(0.7), coldAfterSeconds: random.pick([0.2, 2]) });
+        this.autoWasOn ||= tiering.auto;
+      },
+    ])();
+  }
+
+  async step() {
+    const roll = this.random.below(100);
+    if (roll < 25) this.transfer('write');
+    else if (roll < 50) this.transfer('read');
+    else if (roll < 56) this.clear();
+    else if (roll < 62) this.startOperation();
+    else if (roll < 67) this.changeSetting();
+    else if (roll < 73) this.rig.clock.advance(this.random.below(1500));
+    else if (roll < 76) await Promise.all(this.requests);
+    else for (let turns = this.random.below(12); turns >= 0; turns--) await turn();
+  }
+}
+
+const totals = {
+  groups: 0,
+  backingWrites: 0,
+  backingReads: 0,
+  failedWrites: 0,
+  pages_evicted: 0,
+  pages_promoted: 0,
+};
+const seeds = process.env.SEED
+  ? [Number(process.env.SEED)]
+  : [...Array(Number(process.env.SEEDS ?? 21)).keys()];
+
+for (const seed of seeds) {
+  const pool = poolNames[seed % poolNames.length];
+  t.test(`seed ${seed}, ${pool}`, async (t) => {
+    const random = seededRandom(seed);
+    const rig = await makeRig(t, {
+      pages: PAGES,
+      pool,
+      algorithm: random.pick(['lz4', 'lz4', 'zstd']),
+      secondaries: random.pick([['zstd'], ['lz4hc', 'zstd']]),
+      backingBlocks: random.pick([0, 60, 1000, 1000]),
+      compressedWriteback: random.chance(0.5),
+      // Real threads make a run unrepeatable, so only a few have them.
+      threadCount: seed % 10 === 9 ? 3 : 1,
+      clock: new FakeClock({ tickMs: 0.2 }),
+    });
+    const simulation = new Simulation(rig, random);
+    for (let step = 0; step < STEPS; step++) await simulation.step();
+    const requests = await Promise.all(simulation.requests);
+    await Promise.all(simulation.operations);
+    simulation.failing = rig.tiering.auto = false;
+    await rig.device.volume.settled();
+
+    const model = new DiskModel();
+    const everything = { operation: 'read', offset: 0, length: PAGES * PAGE };
+    requests.push({ ...everything, ...(await rig.submit('read', [everything])[0]) });
+    t.equal(requests.at(-1).outcome, Outcome.done, 'everything is readable once the failures stop');
+    t.same(
+      requests.map((request) => model.replay(request)).filter(Boolean),
+      [],
+      'every read saw the right data',
+    );
+    t.same(simulation.surprises, []);
+    t.same(
+      rig.faults.filter((fault) => !fault.includes('injected failure')),
+      [],
+    );
+    t.same(...auditDevice(rig), 'the counters match the slots');
+    const seen = { ...rig.stats, ...rig.tiering.counters() };
+    for (const name of Object.keys(totals)) totals[name] += seen[name];
+
+    await rig.clear('discard', 0, PAGES * PAGE);
+    const nothing = {
+      originalBytes: 0,
+      compressedBytes: 0,
+      memoryUsedBytes: 0,
+      tableBytes: 0,
+      backingBlocks: 0,
+    };
+    t.has(rig.stats, nothing, 'nothing has leaked');
+  });
+}
+
+if (seeds.length > 1) {
+  t.test('the runs reached every tier', async (t) => {
+    for (const [name, total] of Object.entries(totals)) t.ok(total > 0, `${name}: ${total}`);
+  });
+}
