@@ -7,6 +7,10 @@ import { registerService } from './commands/service.js';
 import { registerGet } from './commands/get.js';
 import { registerSet } from './commands/set.js';
 import { registerInstallService } from './commands/install-service.js';
+import { registerStatus } from './commands/status.js';
+import { registerTop } from './commands/top.js';
+import { registerDoctor } from './commands/doctor.js';
+import { registerMetrics } from './commands/metrics.js';
 import { exitIfReaderLeft } from './errors.js';
 import { examples } from './format.js';
 
@@ -17,6 +21,10 @@ const commands: readonly ((program: Command) => void)[] = [
   registerSwapon,
   registerSwapoff,
   registerService,
+  registerStatus,
+  registerTop,
+  registerDoctor,
+  registerMetrics,
   registerGet,
   registerSet,
   registerInstallService,

@@ -1,0 +1,116 @@
+import { packageVersion } from '../../daemon/description.js';
+import { inspectHardening } from '../../daemon/hardening/inspect.js';
+import type { StepName } from '../../daemon/hardening/steps.js';
+import { findAttachments } from '../../daemon/swap/attachments.js';
+import { describeUse } from '../../daemon/swap/nbd-devices.js';
+import { wantedMinFreeKiB } from '../../daemon/swap/tuning.js';
+import { type SwapEntry, parseMountInfo } from '../../linux/proc-tables.js';
+import { formatSize, shellWord } from '../format.js';
+import type { DeviceOverview, Overview } from '../status/overview.js';
+import { commandFor } from '../status/suggest.js';
+import { type Finding, ok, problem, skipped, warning } from './finding.js';
+import type { Host } from './host.js';
+import { readKernelLog, swapDiscards } from './kernel-log.js';
+
+const STEP_CHECKS: Readonly<Record<StepName, string>> = {
+  realTime: 'real-time',
+  ioFlusher: 'I/O flusher',
+  noSwap: 'unswappable',
+  oomImmunity: 'OOM immunity',
+  lockedCode: 'locked code',
+};
+
+export function servesSwap({ devices }: Overview): boolean {
+  return devices.some(({ nbd }) => nbd?.swaps.length);
+}
+
+function restartCommand(host: Host, { daemon }: Overview): string {
+  if (host.read(`/proc/${daemon.pid}/cgroup`)?.includes('/uzram.service'))
+    return host.asRoot('systemctl restart uzram');
+  return `${host.asRoot(commandFor(daemon.socketPath, 'serve'))}  # in place of this daemon`;
+}
+
+export function checkDaemon(host: Host, overview: Overview): Finding {
+  const { pid, version, socketPath } = overview.daemon;
+  if (version === packageVersion()) return ok('daemon', `pid ${pid} serves ${socketPath}`);
+  return warning(
+    'daemon',
+    `version ${version} runs, and ${packageVersion()} is installed`,
+    restartCommand(host, overview),
+  );
+}
+
+/** Devices that a daemon left behind when it died. */
+export function checkOrphans(host: Host, socketPath: string): Finding[] {
+  return findAttachments(socketPath, host.root).map((device) => {
+    const message = `${device.path} is ${describeUse(device) ?? 'attached'}, but its daemon is gone`;
+    const steps =
+      device.swaps.length > 0
+        ? [commandFor(socketPath, 'swapoff')]
+        : [...device.mountPoints.map((path) => `umount ${shellWord(path)}`), `nbd-client -d ${device.path}`];
+    return problem('orphan', message, steps.map((step) => host.asRoot(step)).join(' && '));
+  });
+}
+
+/** A missing step is only a warning until the host depends on the daemon. */
+export function checkHardening(host: Host, overview: Overview): Finding[] {
+  const { pid, harden } = overview.daemon;
+  if (!host.has(`/proc/${pid}/task`))
+    return [skipped('hardening', `the daemon's process ${pid} cannot be seen from here`)];
+  const liveFixes: Partial<Record<StepName, string>> = {
+    realTime: host.asRoot(`chrt --all-tasks --rr --pid 1 ${pid}`),
+    oomImmunity: host.asRoot(`choom --adjust -1000 --pid ${pid}`),
+  };
+  return inspectHardening(pid, host.root).map(({ step, inEffect, detail, risk, remedy }) => {
+    if (inEffect) return ok(STEP_CHECKS[step], detail);
+    const cause = harden ? `The daemon must ${remedy}` : 'It was started with --no-harden';
+    const fix = liveFixes[step] ?? restartCommand(host, overview);
+    return (servesSwap(overview) ? problem : warning)(
+      STEP_CHECKS[step],
+      `${detail}, so as swap ${risk}. ${cause}`,
+      fix,
+    );
+  });
+}
+
+export function checkReserve(host: Host, overview: Overview): Finding[] {
+  if (!servesSwap(overview)) return [];
+  const [presentKiB, wantedKiB] = [Number(host.read('/proc/sys/vm/min_free_kbytes')), wantedMinFreeKiB()];
+  const message = `vm.min_free_kbytes is ${presentKiB}`;
+  if (presentKiB >= wantedKiB) return [ok('free reserve', message)];
+  const fix = host.asRoot(`sysctl vm.min_free_kbytes=${wantedKiB}`);
+  return [warning('free reserve', `${message}, which leaves the daemon little when memory runs out`, fix)];
+}
+
+function checkSwapDiscard(host: Host, device: DeviceOverview, { path, priority }: SwapEntry): Finding {
+  const discards = swapDiscards(readKernelLog(host.root), path);
+  const stale = `${formatSize(device.staleBytes ?? 0)} is stale`;
+  if (discards ?? device.stats.discards.requests > 0) return ok('discard', `on for ${path}; ${stale}`);
+  const again = `swapon --discard ${priority >= 0 ? `--priority ${priority} ` : ''}${path}`;
+  const fix = `${host.asRoot(`swapoff ${path}`)} && ${host.asRoot(again)}`;
+  if (discards === undefined)
+    return warning('discard', `${path} has sent no discard, so it may be off; ${stale}`, fix);
+  return problem(
+    'discard',
+    `off for ${path}, so the daemon keeps every page that swap has freed; ${stale}`,
+    fix,
+  );
+}
+
+function checkMountDiscard(host: Host, path: string): Finding {
+  const mount = parseMountInfo(host.read('/proc/self/mountinfo') ?? '').findLast(
+    ({ mountPoint }) => mountPoint === path,
+  );
+  if (mount?.fileSystemOptions.some((option) => /^discard($|=)/.test(option)))
+    return ok('discard', `on for ${path}`);
+  const fix = host.asRoot(`mount -o remount,discard ${shellWord(path)}`);
+  return warning('discard', `off for ${path}, so deleted files keep their memory until fstrim`, fix);
+}
+
+export function checkDiscard(host: Host, { devices }: Overview): Finding[] {
+  const findings = devices.flatMap((device) => [
+    ...(device.nbd?.swaps ?? []).map((swap) => checkSwapDiscard(host, device, swap)),
+    ...(device.nbd?.mountPoints ?? []).slice(0, 1).map((path) => checkMountDiscard(host, path)),
+  ]);
+  return findings.length > 0 ? findings : [skipped('discard', 'no device is swap or mounted')];
+}

@@ -1,0 +1,103 @@
+import type { CodecLibrary } from '../../codec/registry.js';
+import type { Overview } from '../status/overview.js';
+import type { Paint, Style } from '../status/paint.js';
+import { commandFor } from '../status/suggest.js';
+import { wrap } from '../top/lines.js';
+import {
+  checkDaemon,
+  checkDiscard,
+  checkHardening,
+  checkOrphans,
+  checkReserve,
+  servesSwap,
+} from './daemon-checks.js';
+import { type Finding, skipped, warning } from './finding.js';
+import {
+  checkCodecs,
+  checkFuse,
+  checkHibernation,
+  checkNbdClient,
+  checkNbdModule,
+  checkZswap,
+} from './host-checks.js';
+import type { Host } from './host.js';
+
+/** A daemon that gave no overview. `isThere` if it is only silent, or another user's. */
+export interface NoAnswer {
+  readonly socketPath: string;
+  readonly message: string;
+  readonly isThere: boolean;
+}
+
+function checkMissingDaemon(host: Host, { socketPath, message, isThere }: NoAnswer): Finding[] {
+  const start = isThere
+    ? host.asRoot(commandFor(socketPath, 'doctor'))
+    : commandFor(socketPath, 'serve --size 1G');
+  return [
+    warning('daemon', message, start),
+    ...(isThere ? [] : checkOrphans(host, socketPath)),
+    ...['hardening', 'discard'].map((check) => skipped(check, 'needs the daemon')),
+  ];
+}
+
+export function diagnose(
+  host: Host,
+  libraries: readonly CodecLibrary[],
+  answer: Overview | NoAnswer,
+): Finding[] {
+  const overview = 'daemon' in answer ? answer : undefined;
+  return [
+    checkNbdModule(host),
+    checkNbdClient(host),
+    checkFuse(host, overview?.daemon),
+    ...checkCodecs(host, libraries),
+    ...('daemon' in answer
+      ? [
+          checkDaemon(host, answer),
+          ...checkHardening(host, answer),
+          ...checkReserve(host, answer),
+          ...checkDiscard(host, answer),
+        ]
+      : checkMissingDaemon(host, answer)),
+    checkZswap(host),
+    checkHibernation(host, overview !== undefined && servesSwap(overview)),
+  ];
+}
+
+const STYLES: Readonly<Record<Finding['status'], Style>> = {
+  ok: 'green',
+  skipped: 'dim',
+  warning: 'yellow',
+  problem: 'red',
+};
+const STATUS_WIDTH = 9;
+const CHECK_WIDTH = 15;
+const MIN_MESSAGE_WIDTH = 30;
+
+/** Messages wrap on a terminal. A fix never does, so that it can be pasted. */
+export function formatFindings(
+  findings: readonly Finding[],
+  paint: Paint,
+  width: number | undefined,
+): string {
+  const indent = ' '.repeat(STATUS_WIDTH + CHECK_WIDTH);
+  const lines = findings.flatMap((finding) => {
+    const { status, check, message } = finding;
+    const room = (width ?? 0) - indent.length;
+    const text =
+      room < MIN_MESSAGE_WIDTH
+        ? message
+        : wrap(message, room)
+            .map(([[piece]]) => piece)
+            .join(`\n${indent}`);
+    const line = paint(status.padEnd(STATUS_WIDTH), STYLES[status]) + check.padEnd(CHECK_WIDTH) + text;
+    return 'fix' in finding
+      ? [line, `${'fix: '.padStart(indent.length)}${paint(finding.fix, 'bold')}`]
+      : line;
+  });
+  const tally = (status: Finding['status']): string => {
+    const count = findings.filter((finding) => finding.status === status).length;
+    return `${count} ${status}${count === 1 ? '' : 's'}`;
+  };
+  return `${lines.join('\n')}\n\n${tally('problem')}, ${tally('warning')}`;
+}

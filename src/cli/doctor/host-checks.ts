@@ -1,0 +1,99 @@
+import { constants } from 'node:fs';
+import type { CodecLibrary } from '../../codec/registry.js';
+import type { DaemonDescription } from '../../daemon/description.js';
+import { type Finding, ok, problem, warning } from './finding.js';
+import type { Host } from './host.js';
+
+const ZSWAP_SWITCH = '/sys/module/zswap/parameters/enabled';
+const SLEEP_HOOK = 'systemd/system/sleep.target.requires/uzram-sleep.service';
+
+export function checkNbdModule(host: Host): Finding {
+  const check = 'nbd module';
+  if (host.has('/sys/module/nbd') || host.has('/sys/block/nbd0')) return ok(check, 'loaded');
+  const release = host.read('/proc/sys/kernel/osrelease');
+  if (host.read(`/lib/modules/${release}/modules.dep`)?.includes('/nbd.ko')) {
+    return ok(check, 'installed; `uzram swapon` loads it');
+  }
+  const message = `kernel ${release} has no nbd driver, so there can be no swap or mount, only clients such as qemu`;
+  return problem(check, message, `${host.installCommand('linux-image-generic')}  # and boot that kernel`);
+}
+
+export function checkNbdClient(host: Host): Finding {
+  const path = host.findTool('nbd-client');
+  if (path) return ok('nbd-client', path);
+  return problem(
+    'nbd-client',
+    'not installed, and `uzram swapon` needs it',
+    host.installCommand('nbd-client'),
+  );
+}
+
+export function checkFuse(host: Host, daemon: DaemonDescription | undefined): Finding {
+  if (daemon?.controlMode === 'fuse') return ok('FUSE', `mounted on ${daemon.controlPath}`);
+  const degraded = (cause: string, fix: string): Finding =>
+    warning('FUSE', `${cause}, so control files are plain files, and a bad \`echo\` does not fail`, fix);
+  if (!host.has('/dev/fuse')) return degraded('there is no /dev/fuse', host.asRoot('modprobe fuse'));
+  if (!host.has('/dev/fuse', constants.R_OK | constants.W_OK)) {
+    return degraded('/dev/fuse cannot be opened', host.asRoot('chmod 666 /dev/fuse'));
+  }
+  if (!host.isSuperuser && !host.findTool('fusermount3')) {
+    return degraded('fusermount3 is not installed', host.installCommand('fuse3'));
+  }
+  if (!daemon) return ok('FUSE', '/dev/fuse is there');
+  return degraded(
+    'the daemon did not mount it',
+    'uzram serve --control-mode fuse  # in place of this daemon',
+  );
+}
+
+export function checkCodecs(host: Host, libraries: readonly CodecLibrary[]): Finding[] {
+  return libraries.map(({ codec, library, problem: cause = '', requiredPackage }) => {
+    const check = `codec ${codec}`;
+    if (library === 'lz4-napi') {
+      return warning(
+        check,
+        'liblz4 is missing, and lz4-napi in its place is much slower',
+        host.installCommand('liblz4-1'),
+      );
+    }
+    if (library) return ok(check, library);
+    if (requiredPackage) return warning(check, cause, host.installCommand(requiredPackage));
+    return problem(check, cause, "npm rebuild  # in uzram's folder");
+  });
+}
+
+export function checkZswap(host: Host): Finding {
+  if (host.read(ZSWAP_SWITCH) !== 'Y') return ok('zswap', 'off');
+  const fix = `${host.writeCommand(ZSWAP_SWITCH, 'N')}  # and boot with zswap.enabled=0`;
+  return warning(
+    'zswap',
+    'on: it takes swapped pages first, and those that reach uzram are compressed twice',
+    fix,
+  );
+}
+
+export function checkHibernation(host: Host, isSwap: boolean): Finding {
+  const check = 'hibernation';
+  if (
+    /(^| )resume=\/dev\/nbd/.test(host.read('/proc/cmdline') ?? '') ||
+    host.read('/sys/power/resume')?.startsWith('43:')
+  ) {
+    const fix = `${host.writeCommand('/sys/power/resume', '0:0')}  # and take resume=/dev/nbdX out of the boot options`;
+    return problem(check, 'the image would go to an NBD device, and be lost with the power', fix);
+  }
+  const states = host.read('/sys/power/state') ?? '';
+  if (states === '') return ok(check, 'this host cannot sleep');
+  const hasSystemd = host.has('/run/systemd/system');
+  if (
+    hasSystemd &&
+    ['/etc', '/usr/local/lib', '/usr/lib', '/lib'].some((prefix) => host.has(`${prefix}/${SLEEP_HOOK}`))
+  ) {
+    return ok(check, 'uzram-sleep.service takes swap off before any sleep');
+  }
+  if (!isSwap) return ok(check, 'no device is swap');
+  const frozen = 'sleep freezes the daemon while it holds swap';
+  if (!hasSystemd) return warning(check, frozen, `${host.asRoot('uzram swapoff')}  # before each sleep`);
+  const fix = host.asRoot('uzram install-service');
+  if (!states.includes('disk')) return warning(check, frozen, fix);
+  return problem(check, `${frozen}, and systemd may pick that swap for a hibernation image`, fix);
+}

@@ -1,0 +1,114 @@
+import { join } from 'node:path';
+import type { ControlClient } from '../../control/client.js';
+import type { DeviceSnapshot, Snapshot } from '../../control/snapshot.js';
+import type { DaemonDescription } from '../../daemon/description.js';
+import { findAttachments } from '../../daemon/swap/attachments.js';
+import { type NbdDevice, listNbdDevices } from '../../daemon/swap/nbd-devices.js';
+import { readKernelFile, sizeField } from '../../linux/kernel-files.js';
+import { PAGE_BYTES } from '../../linux/memory.js';
+
+export interface DeviceOverview extends DeviceSnapshot {
+  /** The /dev/nbdX that it is attached as. */
+  readonly nbd: NbdDevice | undefined;
+  readonly writtenBackBytes: number;
+  /** Held, but no longer in use as swap. Undefined unless the device is swap and nothing else. */
+  readonly staleBytes: number | undefined;
+}
+
+/** A daemon's snapshot, joined with what the host knows of it. */
+export interface Overview extends Snapshot<DaemonDescription> {
+  readonly devices: readonly DeviceOverview[];
+  readonly dataBytes: number;
+  readonly poolBytes: number;
+  readonly tableBytes: number;
+  readonly writtenBackBytes: number;
+  readonly staleBytes: number | undefined;
+  /** The daemon's resident memory and its page tables. */
+  readonly costBytes: number;
+  /** The data that is still wanted, less that cost. Negative for a daemon that holds little. */
+  readonly savingBytes: number;
+}
+
+/**
+ * A bare nbd-client leaves no trace of the socket that it used. An NBD device that is not accounted for is
+ * taken to be an export's if that export has a client, and each is the only one of its size.
+ */
+function matchNbdDevices(
+  { daemon, devices }: Snapshot<DaemonDescription>,
+  root: string,
+): Map<string, NbdDevice> {
+  const attachments = findAttachments(daemon.socketPath, root);
+  const matches = new Map<string, NbdDevice>(
+    attachments.map((found) => [found.exportName || 'zram0', found]),
+  );
+  const strangers = listNbdDevices(root).filter(
+    ({ path, clientPid }) => clientPid !== undefined && !attachments.some((found) => found.path === path),
+  );
+  const unmatched = devices.filter(({ name, attachedClients }) => attachedClients > 0 && !matches.has(name));
+  for (const { name, sizeBytes } of unmatched) {
+    const hasThisSize = (other: { sizeBytes: number }): boolean => other.sizeBytes === sizeBytes;
+    const candidates = strangers.filter(hasThisSize);
+    if (candidates.length === 1 && unmatched.filter(hasThisSize).length === 1)
+      matches.set(name, candidates[0]);
+  }
+  return matches;
+}
+
+function staleBytesOf({ stats }: DeviceSnapshot, nbd: NbdDevice | undefined): number | undefined {
+  if (!nbd || nbd.swaps.length === 0 || nbd.mountPoints.length + nbd.holders.length > 0) return undefined;
+  // Each area's first page is its header.
+  const liveBytes = nbd.swaps.reduce((sum, { usedBytes }) => sum + usedBytes + PAGE_BYTES, 0);
+  return Math.max(0, stats.originalBytes - liveBytes);
+}
+
+export function overviewOf(snapshot: Snapshot<DaemonDescription>, root = '/'): Overview {
+  const matches = matchNbdDevices(snapshot, root);
+  const devices = snapshot.devices.map((device) => {
+    const nbd = matches.get(device.name);
+    return {
+      ...device,
+      nbd,
+      writtenBackBytes: device.stats.tierPages.backing * PAGE_BYTES,
+      staleBytes: staleBytesOf(device, nbd),
+    };
+  });
+  const total = (part: (device: DeviceOverview) => number): number =>
+    devices.reduce((sum, device) => sum + part(device), 0);
+  const status = readKernelFile(join(root, 'proc', String(snapshot.daemon.pid), 'status'));
+  const costBytes = snapshot.daemon.residentBytes + sizeField(status, 'VmPTE');
+  const dataBytes = total(({ stats }) => stats.originalBytes);
+  const staleBytes = total((device) => device.staleBytes ?? 0);
+  return {
+    ...snapshot,
+    devices,
+    dataBytes,
+    poolBytes: total(({ stats }) => stats.memoryUsedBytes),
+    tableBytes: total(({ stats }) => stats.tableBytes),
+    writtenBackBytes: total((device) => device.writtenBackBytes),
+    staleBytes: devices.some((device) => device.staleBytes !== undefined) ? staleBytes : undefined,
+    costBytes,
+    savingBytes: dataBytes - staleBytes - costBytes,
+  };
+}
+
+export async function takeOverview(client: ControlClient): Promise<Overview> {
+  return overviewOf(await client.snapshot<DaemonDescription>());
+}
+
+/** Data in memory over the pool that holds it. Undefined while the pool is empty. */
+export function ratioOf({ stats, writtenBackBytes }: DeviceOverview): number | undefined {
+  const residentBytes = stats.originalBytes - writtenBackBytes;
+  return stats.memoryUsedBytes > 0 ? residentBytes / stats.memoryUsedBytes : undefined;
+}
+
+/** The named devices, as `zram0`, `0` or `/dev/nbd0`. With no names, those that have a size. */
+export function selectDevices({ devices }: Overview, names: readonly string[]): DeviceOverview[] {
+  if (names.length === 0) return devices.filter(({ sizeBytes }) => sizeBytes > 0);
+  return names.map((given) => {
+    const wanted = given.toLowerCase().replace(/^(\/dev\/)?(zram)?(?=\d+$)/, 'zram');
+    const device = devices.find(({ name, nbd }) => name === wanted || nbd?.path === given);
+    if (device) return device;
+    const known = devices.map(({ name }) => name).join(', ') || 'none';
+    throw new Error(`there is no device ${given}; this daemon has ${known}`);
+  });
+}

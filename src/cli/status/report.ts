@@ -1,0 +1,96 @@
+import { formatSize } from '../format.js';
+import type { Column } from './columns.js';
+import type { DeviceOverview, Overview } from './overview.js';
+
+export interface TableStyle {
+  readonly bytes?: boolean;
+  readonly noheadings?: boolean;
+  readonly raw?: boolean;
+}
+
+/** As util-linux writes sizes: `0B`, `881.7K`, `2G`, and `1024M` for a little under 1 GiB. */
+export function shortSize(bytes: number): string {
+  let unit = 0;
+  while (bytes >= 1024 ** (unit + 1) && unit < 5) unit++;
+  return `${Math.round((bytes / 1024 ** unit) * 10) / 10}${'BKMGTP'[unit]}`;
+}
+
+function cellText({ kind, valueOf }: Column, device: DeviceOverview, { bytes, raw }: TableStyle): string {
+  const value = valueOf(device) ?? '';
+  if (typeof value === 'number') return kind === 'size' && !bytes ? shortSize(value) : String(value);
+  const toHex = (text: string): string => Buffer.from(text).toString('hex').replace(/../g, '\\x$&');
+  return value.replace(raw ? /[^!-[\]-~]+/g : /\p{Cc}+/gu, toHex);
+}
+
+/** Laid out as zramctl does it, down to columns that keep their headings' width when those are left out. */
+export function formatTable(
+  devices: readonly DeviceOverview[],
+  columns: readonly Column[],
+  style: TableStyle,
+): string[] {
+  if (devices.length === 0) return [];
+  const rows = [
+    columns.map(({ name }) => name),
+    ...devices.map((device) => columns.map((column) => cellText(column, device, style))),
+  ];
+  const pad = (text: string, at: number): string => {
+    const width = Math.max(...rows.map((row) => row[at].length));
+    if (columns[at].kind !== 'text') return text.padStart(width);
+    return at === columns.length - 1 ? text : text.padEnd(width);
+  };
+  return rows.slice(style.noheadings ? 1 : 0).map((row) => (style.raw ? row : row.map(pad)).join(' '));
+}
+
+/** What mm_stat leaves out, for the whole daemon. */
+export function formatSummary(overview: Overview, { bytes }: TableStyle): string[] {
+  const { dataBytes, staleBytes, costBytes, poolBytes, tableBytes, writtenBackBytes, savingBytes } = overview;
+  const size = bytes ? String : formatSize;
+  const restBytes = Math.max(0, costBytes - poolBytes - tableBytes);
+  const rows = [
+    [
+      'Data held',
+      size(dataBytes),
+      writtenBackBytes > 0 ? `${size(writtenBackBytes)} of it written back` : '',
+    ],
+    staleBytes === undefined
+      ? ['Stale data', '-', 'known only for swap']
+      : ['Stale data', size(staleBytes), 'held, but no longer in use as swap'],
+    [
+      'Daemon memory',
+      size(costBytes),
+      `pools ${size(poolBytes)}, tables ${size(tableBytes)}, program ${size(restBytes)}`,
+    ],
+    [
+      'Net saving',
+      size(savingBytes),
+      savingBytes < 0 ? 'for now it costs more than it saves' : 'data, less stale data and the daemon',
+    ],
+  ];
+  const width = Math.max(...rows.map(([, value]) => value.length));
+  return rows.map(([label, value, note]) => `${label.padEnd(14)}${value.padStart(width)}  ${note}`.trimEnd());
+}
+
+/** Sizes are numbers of bytes, and what is not known is null. */
+export function formatJson(
+  overview: Overview,
+  devices: readonly DeviceOverview[],
+  columns: readonly Column[],
+): string {
+  const { pid, version, socketPath, controlPath } = overview.daemon;
+  const report = {
+    daemon: { pid, version, socket: socketPath, control: controlPath },
+    summary: {
+      data: overview.dataBytes,
+      'written-back': overview.writtenBackBytes,
+      stale: overview.staleBytes ?? null,
+      'daemon-memory': overview.costBytes,
+      pools: overview.poolBytes,
+      tables: overview.tableBytes,
+      'net-saving': overview.savingBytes,
+    },
+    devices: devices.map((device) =>
+      Object.fromEntries(columns.map(({ name, valueOf }) => [name.toLowerCase(), valueOf(device) ?? null])),
+    ),
+  };
+  return JSON.stringify(report, undefined, 2);
+}
