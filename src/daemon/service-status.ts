@@ -2,6 +2,10 @@ import { notifyServiceManager } from '../linux/service-manager.js';
 
 const RETRY_MS = 200;
 const MAX_ATTEMPTS = 150;
+const EXTENSION_MS = 15_000;
+
+/** How often to call `extendTimeout`, with room for a host that is short of memory. */
+export const EXTEND_EVERY_MS = 3000;
 
 /** What `systemctl status` shows, and the signal that a Type=notify unit waits for. Silent outside systemd. */
 export class ServiceStatus {
@@ -24,9 +28,9 @@ export class ServiceStatus {
     this.send(['STOPPING=1', `STATUS=${status}`], 1);
   }
 
-  /** Asks systemd to wait at least this much longer. */
-  extendTimeout(extensionMs: number): void {
-    this.send([`EXTEND_TIMEOUT_USEC=${extensionMs * 1000}`], 1);
+  /** Asks systemd to wait a little longer. */
+  extendTimeout(): void {
+    this.send([`EXTEND_TIMEOUT_USEC=${EXTENSION_MS * 1000}`], 1);
   }
 
   private send(assignments: readonly string[], attempts: number): void {

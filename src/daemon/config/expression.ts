@@ -64,7 +64,7 @@ const FUNCTIONS = new Map<string, MathFunction>([
   ['e', [0, 0, () => Math.E]],
   ['pi', [0, 0, () => Math.PI]],
   ['π', [0, 0, () => Math.PI]],
-  ...ONE_ARGUMENT_NAMES.map((name): [string, MathFunction] => [name, [1, 1, Math[name]]]),
+  ...ONE_ARGUMENT_NAMES.map((name): [string, MathFunction] => [name, [1, 1, (value) => Math[name](value)]]),
 ]);
 
 const CLOSING_BRACKETS = new Map([

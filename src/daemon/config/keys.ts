@@ -45,7 +45,7 @@ function orNone<Value>(parse: Key<Value>['parse'], none: Value): Key<Value>['par
 
 function deviceSize(text: string): number {
   const sizeBytes = parseSize(text);
-  if (sizeBytes === 0) throw new Error('a device needs a size above zero');
+  if (sizeBytes === 0 || sizeBytes > MAX_DISK_BYTES) throw new Error('a size must be above 0, up to 16 TiB');
   return sizeBytes;
 }
 

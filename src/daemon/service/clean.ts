@@ -1,5 +1,6 @@
 import { errnoCodeOf } from '../../linux/errno.js';
 import { probeSocket } from '../probe-socket.js';
+import { EXTEND_EVERY_MS, ServiceStatus } from '../service-status.js';
 import { findAttachments } from '../swap/attachments.js';
 import { swapOff } from '../swap/swap-off.js';
 import { runTool } from '../swap/tools.js';
@@ -13,6 +14,8 @@ export async function isDaemonGone(socketPath: string): Promise<boolean> {
 /** Takes down the swap and mounts that a killed daemon left, so that another may start. A live one's stay. */
 export async function clean(socketPath: string, say: Say): Promise<void> {
   if (!(await isDaemonGone(socketPath))) return;
+  const status = new ServiceStatus();
+  setInterval(() => status.extendTimeout(), EXTEND_EVERY_MS).unref();
   for (const { path, mountPoints } of findAttachments(socketPath)) {
     if (mountPoints.length === 0) continue;
     // Lazily, since programs may hold on to files whose contents are lost anyway.

@@ -1,15 +1,13 @@
 import type { Logger } from 'pino';
 import type { Clock } from '../../linux/clock.js';
 import { messageOf } from '../../linux/errno.js';
-import type { ServiceStatus } from '../service-status.js';
+import { EXTEND_EVERY_MS, type ServiceStatus } from '../service-status.js';
 import type { KernelClient } from './kernel-clients.js';
 import type { ReleaseSteps } from './release-steps.js';
 
 const POLL_MS = 250;
 const FIRST_RETRY_MS = 2000;
 const MAX_RETRY_MS = 60_000;
-const EXTEND_EVERY_MS = 4000;
-const EXTENSION_MS = 20_000;
 
 export interface ReleaseWaitOptions {
   readonly findClients: () => KernelClient[];
@@ -99,7 +97,7 @@ export class ReleaseWait {
       .reduce((sum, { usedBytes }) => sum + usedBytes, 0);
     const isDraining = swappedBytes < this.lowestSwappedBytes;
     this.lowestSwappedBytes = Math.min(swappedBytes, this.lowestSwappedBytes);
-    if (isDraining || !this.isStuckAtShutdown) status.extendTimeout(EXTENSION_MS);
+    if (isDraining || !this.isStuckAtShutdown) status.extendTimeout();
     if (isDraining || this.isStuckAtShutdown || this.isAsking) return;
     this.isAsking = true;
     void steps
