@@ -11,6 +11,7 @@ import { registerStatus } from './commands/status.js';
 import { registerTop } from './commands/top.js';
 import { registerDoctor } from './commands/doctor.js';
 import { registerMetrics } from './commands/metrics.js';
+import { registerAnalyze } from './commands/analyze.js';
 import { exitIfReaderLeft } from './errors.js';
 import { examples } from './format.js';
 
@@ -28,6 +29,7 @@ const commands: readonly ((program: Command) => void)[] = [
   registerGet,
   registerSet,
   registerInstallService,
+  registerAnalyze,
 ];
 
 export function createProgram(): Command {

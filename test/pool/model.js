@@ -14,9 +14,9 @@ export class ModelledPool {
   #noise = new Region(NOISE_BYTES + 4096);
   #readBack = new Region(8192);
 
-  constructor(name, seed = 1) {
+  constructor(name, seed = 1, arena = new PageArena()) {
     this.random = seededRandom(seed);
-    this.arena = new PageArena();
+    this.arena = arena;
     this.pool = createPool(name, this.arena);
     this.random.bytes(this.#noise.sizeBytes).copy(this.#noise.bytes);
   }

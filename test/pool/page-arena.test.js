@@ -72,21 +72,29 @@ t.test('metadata is given back while the pool still holds objects', async (t) =>
   t.equal(metadataPages(), 2);
 });
 
-t.test('every allocator works past 4 GiB', async (t) => {
+t.test('every allocator works far past 4 GiB of objects and of metadata', async (t) => {
   // Pages that are neither prefaulted nor written cost nothing.
   const { populate } = Region.prototype;
   Region.prototype.populate = () => {};
   t.teardown(() => (Region.prototype.populate = populate));
+  const arena = new PageArena();
+  for (const pages of [1, 8]) {
+    for (let count = 0; count < 2 ** 20 / pages; count++) arena.allocateRun(pages);
+  }
+  // This takes descriptors past 2^30, and so every kind of handle past 2^31.
+  while (arena.allocateMetadataPage() < 2 ** 30);
+  const { heldPages } = arena;
+  t.ok(heldPages * PAGE >= 12 * 2 ** 30);
   for (const name of poolNames) {
-    const model = new ModelledPool(name);
-    model.storeMany(300);
-    while (model.pool.totalBytes < 4.1 * 2 ** 30) assert.ok(model.pool.allocate(PAGE) > 0);
-    model.storeMany(600);
+    const model = new ModelledPool(name, 1, arena);
+    model.storeMany(900);
     model.freeMany(300);
     model.compactFully();
     t.equal(model.checkAll(), 600, name);
-    model.pool.destroy();
+    model.pool.shrink(Infinity, (handle) => !model.free(handle));
+    t.equal(arena.heldPages, heldPages);
   }
+  arena.reset();
 });
 
 t.test('running out of address space fails the allocation, not the process', async (t) => {
