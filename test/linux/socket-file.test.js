@@ -3,10 +3,10 @@ import { closeSync, readFileSync, readdirSync, rmSync, statSync, writeFileSync }
 import { connect } from 'node:net';
 import t from 'tap';
 import { MAX_SOCKET_PATH_BYTES, createSocketFile } from '../../dist/linux/socket-file.js';
-import { scratchFolder } from '../nbd/support/raw-client.js';
+import { scratchDirectory } from '../support/daemon.js';
 
 t.test('the socket is private and listening, whatever the umask, up to the longest path', async (t) => {
-  const folder = scratchFolder(t);
+  const folder = scratchDirectory(t);
   const umask = process.umask(0);
   t.teardown(() => process.umask(umask));
   for (const path of [`${folder}/s`, `${folder}/`.padEnd(MAX_SOCKET_PATH_BYTES, 'x')]) {
@@ -22,7 +22,7 @@ t.test('the socket is private and listening, whatever the umask, up to the longe
 });
 
 t.test('a failure names the path and the cause, and leaves everything as it was', async (t) => {
-  const folder = scratchFolder(t);
+  const folder = scratchDirectory(t);
   writeFileSync(`${folder}/file`, 'keep');
   for (const [path, code, cause] of [
     [`${folder}/file`, 'EADDRINUSE', 'already in use'],
@@ -36,7 +36,7 @@ t.test('a failure names the path and the cause, and leaves everything as it was'
 });
 
 t.test("remove spares a successor's file", async (t) => {
-  const path = `${scratchFolder(t)}/s`;
+  const path = `${scratchDirectory(t)}/s`;
   const file = createSocketFile(path);
   rmSync(path);
   writeFileSync(path, 'successor');

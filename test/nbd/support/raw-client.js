@@ -1,10 +1,8 @@
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
 import { connect } from 'node:net';
-import { tmpdir } from 'node:os';
-import { setTimeout as sleep } from 'node:timers/promises';
 import pino from 'pino';
 import { NbdServer } from '../../../dist/nbd/server.js';
+import { scratchDirectory, waitFor } from '../../support/daemon.js';
 import { MemoryDevice, exportsOf } from './memory-device.js';
 import * as wire from './wire.js';
 
@@ -83,15 +81,7 @@ export class RawClient {
   }
 }
 
-export async function until(condition) {
-  while (!condition()) await sleep(2);
-}
-
-export function scratchFolder(t) {
-  const folder = mkdtempSync(`${tmpdir()}/uzram-nbd-`);
-  t.teardown(() => rmSync(folder, { recursive: true, force: true }));
-  return folder;
-}
+export const until = (condition) => waitFor(String(condition), condition);
 
 /** Serves `device` as zram0, and any `others` by name. */
 export async function startServer(t, { device = new MemoryDevice(64 * wire.MIB), others, limits, tcp } = {}) {
@@ -102,7 +92,7 @@ export async function startServer(t, { device = new MemoryDevice(64 * wire.MIB),
     ...limits,
   });
   const address = await server.listen(
-    tcp ? { host: '127.0.0.1', port: 0 } : { path: `${scratchFolder(t)}/s` },
+    tcp ? { host: '127.0.0.1', port: 0 } : { path: `${scratchDirectory(t)}/s` },
   );
   const clients = [];
   t.teardown(async () => {
