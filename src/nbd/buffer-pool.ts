@@ -24,7 +24,7 @@ export class PooledBuffer extends Region {
   readonly view = new DataView(this.buffer);
   /** The size without slack. */
   readonly nominalBytes: number;
-  /** Idle until taken again, since the last trim. */
+  /** Not used since the last trim. */
   stale = false;
 
   constructor(
@@ -78,6 +78,12 @@ export class BufferPool {
     if (!this.trimPending) this.trimLater();
   }
 
+  /** Gives free memory back without the usual wait, for when the client that needed it has left. */
+  trimNow(): void {
+    for (const buffer of [...this.hot, ...this.warm.flat()]) buffer.stale = true;
+    this.releaseStale();
+  }
+
   private cool(buffer: PooledBuffer): void {
     buffer.release(0, buffer.sizeBytes);
     const cold = this.cold[buffer.sizeClass];
@@ -86,15 +92,18 @@ export class BufferPool {
 
   private trimLater(): void {
     this.trimPending = true;
-    setTimeout(() => this.trim(), TRIM_INTERVAL_MS).unref();
+    setTimeout(() => {
+      this.trimPending = false;
+      if (this.releaseStale()) this.trimLater();
+    }, TRIM_INTERVAL_MS).unref();
   }
 
-  private trim(): void {
-    this.trimPending = false;
-    let comeBack = false;
+  /** Marks the other free buffers as stale, and returns whether there were any. */
+  private releaseStale(): boolean {
+    let marked = false;
     for (const buffer of this.hot) {
       if (buffer.stale) buffer.release(HOT_BYTES, buffer.sizeBytes - HOT_BYTES);
-      else comeBack = buffer.stale = true;
+      else marked = buffer.stale = true;
     }
     for (const buffers of this.warm) {
       for (const buffer of buffers.splice(0)) {
@@ -102,11 +111,11 @@ export class BufferPool {
           this.warmBytes -= buffer.nominalBytes;
           this.cool(buffer);
         } else {
-          comeBack = buffer.stale = true;
+          marked = buffer.stale = true;
           buffers.push(buffer);
         }
       }
     }
-    if (comeBack) this.trimLater();
+    return marked;
   }
 }

@@ -105,6 +105,7 @@ export class NbdServer {
   private forget(connection: Connection): void {
     this.connections.delete(connection);
     this.admission.forget(connection);
+    if (connection.session.transmission !== undefined) this.host.pool.trimNow();
     if (this.connections.size === 0) for (const resolve of this.waitingForNoConnections.splice(0)) resolve();
   }
 }

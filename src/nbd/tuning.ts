@@ -27,5 +27,5 @@ export const SEND_BUFFER_BYTES = 1024 * KIB;
 export const HOT_BYTES = 288 * KIB;
 
 /** Other free buffers stay resident up to this total, until they have been unused for one to two intervals. */
-export const MAX_WARM_BYTES = 16 * 1024 * KIB;
+export const MAX_WARM_BYTES = 64 * 1024 * KIB;
 export const TRIM_INTERVAL_MS = 200;

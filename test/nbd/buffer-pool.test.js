@@ -28,7 +28,7 @@ t.test('the start of a hot buffer stays resident, and a buffer in use is left al
   t.equal(inUse.bytes.indexOf(0), -1);
 });
 
-t.test('what exceeds the warm total goes back at once', async (t) => {
+t.test('what exceeds the warm total goes back at once, and the rest on demand', async (t) => {
   const pool = new BufferPool();
   const buffers = [1, 2, 3].map(() => pool.take(MAX_WARM_BYTES / 2));
   for (const buffer of buffers) {
@@ -38,5 +38,10 @@ t.test('what exceeds the warm total goes back at once', async (t) => {
   t.same(
     buffers.map(({ bytes }) => bytes[0]),
     [1, 1, 0],
+  );
+  pool.trimNow();
+  t.same(
+    buffers.map(({ bytes }) => bytes[0]),
+    [0, 0, 0],
   );
 });
