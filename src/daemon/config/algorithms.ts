@@ -10,11 +10,13 @@ const RECOMPRESS_KEYS = ['type', 'threshold', 'max_pages', 'algo', 'priority'];
 
 function parseParameters(text: string): string[] {
   const words = text.replace(/\s*=\s*/g, '=').split(/[\s,]+/);
-  return words.filter((word) => word !== '');
+  return words
+    .filter((word) => word !== '')
+    .map((word) => word.replace(/^[^=]*/, (key) => key.toLowerCase()));
 }
 
 function keyOf(parameter: string): string {
-  return parameter.split('=')[0].toLowerCase();
+  return parameter.split('=')[0];
 }
 
 /**

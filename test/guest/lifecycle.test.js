@@ -1,0 +1,30 @@
+import t from 'tap';
+import { guestSkipReason } from '../support/guest.js';
+import { assertFinished, runForFacts } from './support/facts.js';
+
+const timeout = 1_000_000;
+t.setTimeout(timeout);
+
+t.test('a stop signal waits for the kernel', { skip: guestSkipReason(), timeout }, async (t) => {
+  const run = await runForFacts('../lifecycle/signals.sh', {}, { memoryMiB: 512, cpus: 1 });
+  if (!assertFinished(t, run)) return;
+  const { facts, output } = run;
+
+  t.ok(facts.swapped > 12 * 2 ** 20, 'a program was swapped out');
+  t.match(
+    output,
+    /nbd0 is active swap and .*nbd1 is mounted on \/mnt .*still serving until swapoff has succeeded/,
+  );
+  t.equal(facts['first.swaps'], '/dev/nbd2', 'the daemon takes its own swap off');
+  t.equal(facts['first.memory'], '0', 'with the memory intact');
+  t.match(
+    output,
+    /cannot stop yet: .*busy.*run `swapoff \/dev\/nbd2` as root/,
+    'and names what it waits for',
+  );
+  t.equal(facts['busy.file.status'], '0', 'a busy file system is still served');
+  t.equal(facts['hidden.mounts'], '0', 'it is unmounted once it is free');
+  t.equal(facts['hidden.file.status'], '0', 'and served for as long as another namespace has it');
+  t.equal(facts.status, '0');
+  t.equal(facts.left, '/control held log', 'no swap, socket, lock or record is left');
+});

@@ -1,0 +1,75 @@
+import t from 'tap';
+import { guestSkipReason } from '../support/guest.js';
+import { assertFinished, runForFacts } from './support/facts.js';
+
+const options = { skip: guestSkipReason(), timeout: 1_200_000 };
+const guest = { memoryMiB: 512, cpus: 1, systemd: true };
+const ONE_SWAP = /^\/dev\/nbd\d+ 100$/;
+
+t.setTimeout(2 * options.timeout);
+
+t.test('the installed service', options, async (t) => {
+  const run = await runForFacts('../systemd/service.sh', {}, guest);
+  if (!assertFinished(t, run)) return;
+  const { facts } = run;
+
+  for (const step of ['enable', 'start', 'suspend']) {
+    t.equal(facts[`${step}.status`], '0', `${step} succeeds`, { said: facts[`${step}.said`] });
+  }
+  t.match(facts['start.swaps'], ONE_SWAP, 'starting gives swap, with no editing');
+  t.match(facts['start.control'], /^fuse\S* 1$/, 'the host sees the control mount, and auto is on');
+  t.ok(facts['start.limit'] > 0, 'the pool has a limit');
+  t.equal(facts['start.cgroup'], '0::/system.slice/uzram.service');
+  t.equal(facts['start.sandbox'], 'NoNewPrivs: 1 Seccomp: 2');
+  t.equal(facts['start.warnings'], '', 'the sandbox allows every hardening step');
+
+  t.ok(facts['sleep.swapped'] >= 12);
+  t.equal(facts['suspend.swaps_seen'], '0', 'swap is off during a suspend');
+  t.equal(facts['suspend.count'], '1', 'which the kernel carries out');
+  t.match(facts['suspend.swaps'], ONE_SWAP, 'and back afterwards');
+  t.equal(facts['suspend.memory'], '0');
+  t.equal(facts['hibernate.swaps_seen'], '0', 'hibernation finds no swap for its image');
+  t.not(facts['hibernate.status'], '0');
+  t.equal(facts['hibernate.resume'], '0:0');
+  t.match(facts['hibernate.swaps'], ONE_SWAP);
+
+  t.not(facts['crowded.suspend.status'], '0', 'a suspend fails when swap cannot come off');
+  t.equal(facts['crowded.swaps_seen'], 'never ran');
+  t.match(facts['crowded.reason'], /cannot sleep: .*do not fit in memory/);
+  t.equal(
+    facts['crowded.state'],
+    'stop-sigterm 1',
+    'a restart waits past the stop timeout, with the same daemon',
+  );
+  t.match(facts['crowded.status'], /^Still serving: .*do not fit in memory/);
+  t.match(facts['crowded.swaps'], ONE_SWAP);
+
+  t.equal(facts['restart.new_daemon'], '1', 'and goes through once there is room');
+  t.equal(facts['restart.memory'], '0', 'with the memory intact');
+  t.equal(facts['restart.oom_kills'], '0');
+  t.match(facts['restart.swaps'], ONE_SWAP);
+  t.match(facts['restart.mount'], /^ext4 .*discard/, 'a drop-in adds a RAM disk');
+
+  t.equal(facts['kill.memory'], '7', 'after a kill, a program gets SIGBUS and never zeros');
+  t.match(facts['kill.swaps'], ONE_SWAP, 'and the service comes back');
+  t.equal(facts['kill.files'], 'lost+found');
+
+  t.ok(facts['poweroff.swapped'] >= 24);
+  t.same(run.console.match(/(?<=late: ).*\S/g), [
+    'ordinary services stop with 1 swap',
+    'swaps left: 0, mounts left: 0',
+    'result: success',
+    'file intact',
+  ]);
+});
+
+t.test('power-off with swap that cannot fit in memory', options, async (t) => {
+  const run = await runForFacts('../systemd/no-room.sh', {}, guest);
+  if (!assertFinished(t, run)) return;
+  t.ok(run.facts.swapped >= 100);
+  t.same(
+    run.console.match(/(?<=late: ).*\S/g),
+    ['result: timeout, daemon: node', 'file intact'],
+    'shutdown goes on, and the daemon serves to the last',
+  );
+});

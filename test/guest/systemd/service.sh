@@ -1,0 +1,95 @@
+# shellcheck shell=bash disable=SC2154,SC1091
+# The service as installed: start, restart, sleep, a kill, a mount, and power-off with swap in use.
+. test/guest/systemd/common.sh
+step() { echo "--- $1 at $SECONDS s"; }
+
+step install
+rmmod nbd
+scripts/install || exit
+try enable systemctl enable uzram
+
+step start
+try start systemctl start uzram
+fact start.swaps "$(swaps)"
+fact start.control "$(findmnt -no FSTYPE $C) $(cat $C/zram0/auto)"
+fact start.limit "$(mm_stat 4)"
+pid=$(property MainPID)
+fact start.cgroup "$(cat "/proc/$pid/cgroup")"
+fact start.sandbox "$(grep -E '^(NoNewPrivs|Seccomp):' "/proc/$pid/status" | xargs)"
+fact start.warnings "$(journalctl --quiet --output cat --priority warning --identifier uzram)"
+
+step sleep
+# The kernel freezes every process, and then wakes by itself. The drop-in shows the swap at that moment.
+echo freezer >/sys/power/pm_test
+echo 0 >/sys/module/suspend/parameters/pm_test_delay
+for unit in systemd-suspend systemd-hibernate; do
+  mkdir /etc/systemd/system/$unit.service.d
+  printf '[Service]\nExecStartPre=cp /proc/swaps /run/test/%s\n' $unit >/etc/systemd/system/$unit.service.d/look.conf
+done
+systemctl daemon-reload
+swaps_seen_by() { if [ -e "/run/test/$1" ]; then tail -n +2 "/run/test/$1" | wc -l; else echo 'never ran'; fi; }
+awake() { ! systemctl show --value --property ActiveState uzram-sleep | grep -qx -e active -e deactivating; }
+swap_out sleeper 16
+fact sleep.swapped "$(swapped_mib)"
+try suspend systemctl start suspend.target
+await awake
+fact suspend.swaps_seen "$(swaps_seen_by systemd-suspend)"
+fact suspend.count "$(cat /sys/power/suspend_stats/success)"
+fact suspend.swaps "$(swaps)"
+fact suspend.memory "$(check_memory sleeper)"
+step hibernate
+try hibernate systemctl start hibernate.target
+await awake
+fact hibernate.swaps_seen "$(swaps_seen_by systemd-hibernate)"
+fact hibernate.resume "$(cat /sys/power/resume)"
+fact hibernate.swaps "$(swaps)"
+
+step 'no room'
+swap_out large 130
+hold --ballast $(($(meminfo_mib MemAvailable) - 75))
+rm /run/test/systemd-suspend
+try crowded.suspend systemctl start suspend.target
+await awake
+fact crowded.swaps_seen "$(swaps_seen_by systemd-suspend)"
+fact crowded.reason "$(journalctl --quiet --output cat --unit uzram-sleep | grep 'cannot sleep')"
+
+step restart
+printf '[zram1]\r\nZRAM-Size = 32M\r\nmount-point = /srv/ram disk\r\nfs-type = ext4\r\n' | install -D /dev/stdin /etc/uzram.conf.d/disk.conf
+systemctl restart --no-block uzram
+restarted_at=$SECONDS
+explains() { property StatusText | grep -q 'do not fit'; }
+await explains
+# Past TimeoutStopSec, when any other service would have been killed.
+outlasted() { [ $((SECONDS - restarted_at)) -gt 17 ]; }
+await outlasted
+fact crowded.state "$(property SubState) $(($(property MainPID) == pid))"
+fact crowded.status "$(property StatusText)"
+fact crowded.swaps "$(swaps)"
+release "$held"
+await state_is running
+fact restart.new_daemon $(($(property MainPID) != pid))
+fact restart.memory "$(check_memory large)"
+fact restart.swaps "$(swaps)"
+fact restart.mount "$(findmnt -no FSTYPE,OPTIONS '/srv/ram disk' | xargs)"
+fact restart.oom_kills "$(vmstat_count oom_kill)"
+
+step kill
+swap_out victim 8
+echo old >'/srv/ram disk/file'
+kill -KILL "$(property MainPID)"
+came_back() { [ "$(property NRestarts)" = 1 ] && state_is running; }
+await came_back
+fact kill.memory "$(check_memory victim)"
+fact kill.swaps "$(swaps)"
+fact kill.files "$(ls '/srv/ram disk')"
+
+step power-off
+echo kept >'/srv/ram disk/file'
+swap_out_file 24
+swap_out ordinary 8 --property ExecStopPost='sh -c "echo \"<2>late: ordinary services stop with $(grep -c nbd /proc/swaps) swap\" >/dev/kmsg"'
+fact poweroff.swapped "$(swapped_mib)"
+after_uzram_stops "
+  say swaps left: \$(grep -c nbd /proc/swaps), mounts left: \$(grep -c nbd /proc/mounts)
+  say result: \$(systemctl show --value --property Result uzram)
+  cmp /dev/shm/file <($(command -v memory-hog) --dump 24) && say file intact"
+journalctl --quiet --unit uzram --unit uzram-sleep

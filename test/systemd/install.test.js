@@ -1,0 +1,56 @@
+import { execFile } from 'node:child_process';
+import * as fs from 'node:fs';
+import { join, resolve } from 'node:path';
+import { promisify } from 'node:util';
+import t from 'tap';
+import { cleanEnvironment, scratchDirectory } from '../support/daemon.js';
+
+const CHECKOUT = resolve(import.meta.dirname, '../..');
+const run = (program, args) => promisify(execFile)(program, args, { env: cleanEnvironment() });
+const install = (root, ...args) => run(join(CHECKOUT, 'scripts/install'), ['--destdir', root, ...args]);
+const filesIn = async (root) => (await run('find', [root, '!', '-type', 'd', '-printf', '%P\n'])).stdout;
+
+t.test('install, upgrade and uninstall under a folder', async (t) => {
+  const root = scratchDirectory(t);
+  const config = join(root, 'etc/uzram.conf');
+  const node = join(scratchDirectory(t), 'node');
+  fs.symlinkSync(process.execPath, node);
+  await install(root, '--prefix=/usr', '--node', node);
+
+  const program = join(root, 'usr/bin/uzram');
+  const flags = ['--config', config, '--check', '--algorithm', 'lz4 zstd'];
+  t.match((await run(program, ['serve', ...flags])).stdout, /auto = yes/, 'the copy runs by itself');
+  t.equal(fs.readFileSync(program, 'utf8').split('\n')[0], `#!${node}`);
+  t.notOk(fs.existsSync(join(root, 'usr/lib/uzram/node_modules/tap')), 'without the test tools');
+  const unit = fs.readFileSync(join(root, 'usr/lib/systemd/system/uzram.service'), 'utf8');
+  t.match(unit, `ExecStart=${node} /usr/lib/uzram/bin/uzram serve`);
+  t.notMatch(unit, root);
+  t.ok(fs.existsSync(join(root, 'usr/lib/systemd/system/sleep.target.requires/uzram-sleep.service')));
+
+  fs.appendFileSync(config, 'threads = 1\n');
+  t.match((await install(root, '--prefix', '/usr', '--node', node)).stdout, /Kept your/);
+  await install(root, '--prefix', '/usr', '--uninstall');
+  t.equal(await filesIn(root), 'etc/uzram.conf\n');
+  t.match(fs.readFileSync(config, 'utf8'), /\nthreads = 1\n$/, 'an edited configuration outlives both');
+});
+
+t.test('the units are clean, as shipped and as installed', async (t) => {
+  const root = scratchDirectory(t);
+  await install(root, '--units-only');
+  for (const folder of [join(CHECKOUT, 'systemd'), join(root, 'usr/local/lib/systemd/system')]) {
+    const units = ['uzram.service', 'uzram-sleep.service'].map((name) => join(folder, name));
+    t.same(await run('systemd-analyze', ['verify', ...units]), { stdout: '', stderr: '' });
+  }
+  await install(root, '--units-only', '--uninstall');
+  t.equal(await filesIn(root), '', 'an untouched configuration goes with them');
+});
+
+t.test('mistakes are named, and nothing is written', async (t) => {
+  const root = scratchDirectory(t);
+  await t.rejects(install(root, '--prefix', 'usr'), /--prefix must be an absolute path/);
+  await t.rejects(install(root, '--prefix'), /--prefix needs a path/);
+  await t.rejects(install(root, '--node', '/bin/false'), /is not Node.js 20/);
+  await t.rejects(install(root, '--force'), /unknown argument --force/);
+  await t.rejects(install(root, '--uninstall'), /nothing is installed/);
+  t.equal(await filesIn(root), '');
+});
