@@ -21,13 +21,13 @@ t.test('exit codes', async (t) => {
   t.match(absent, { code: 3, stderr: /^uzram: no daemon runs at \S+: .*uzram serve.*\n$/ });
 });
 
-t.test('a command loads no native code before it runs', async (t) => {
+t.test('a command loads no other command's code', async (t) => {
   const report = `process.on('exit', () => console.error(fs.readFileSync('/proc/self/maps', 'utf8')))`;
   const source = `import fs from 'node:fs'; ${report}`;
   const env = { NODE_OPTIONS: `--import data:text/javascript,${encodeURIComponent(source)}` };
-  const { stderr } = await runUzram(['--help'], { env });
+  const { stderr } = await runUzram(['serve', '--help'], { env });
   t.match(stderr, /\[stack\]/);
-  t.notMatch(stderr, /\.node$/m);
+  t.equal(stderr.match(/\S+\.node$/m), null, 'which for some includes native libraries');
 });
 
 t.test('sizes and words for people', async (t) => {
