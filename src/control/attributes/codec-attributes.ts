@@ -65,7 +65,10 @@ function findPriority(device: Device, algorithm: string | undefined, priority: n
 
 function refuseIfStarted(device: Device): void {
   if (!device.initialized) return;
-  throw new ErrnoError('EBUSY', `${device.name} is started: reset it to change an algorithm's parameters`);
+  throw new ErrnoError(
+    'EBUSY',
+    `cannot change an algorithm's parameters while ${device.name} has a size; write 1 to reset first`,
+  );
 }
 
 async function setParameters(owner: RegisteredDevice, value: string, context: WriteContext): Promise<void> {
@@ -111,7 +114,7 @@ export const codecAttributes: readonly Attribute[] = [
     summary: 'the primary compression algorithm',
     rules:
       'One of the names that it lists; the current one is in brackets. `lzo` is listed if liblzo2 is ' +
-      'installed, and `lzo-rle` is taken as another name for it. EBUSY once started.',
+      'installed, and `lzo-rle` is taken as another name for it. A change of algorithm drops its parameters. EBUSY once started.',
     read: ({ device }) => choiceLine(availableCodecNames(), device.codecs[0]?.name),
     write: ({ device }, value) => device.setAlgorithm(0, parseAlgorithm(value)),
   },

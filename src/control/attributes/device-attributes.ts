@@ -13,7 +13,7 @@ export const deviceAttributes: readonly Attribute[] = [
   {
     name: 'disksize',
     summary: 'size of the device; setting it starts the device',
-    rules: 'A size up to 16T, rounded up to 4096 bytes. Zero is EINVAL. EBUSY once started.',
+    rules: 'A size, rounded up to 4096 bytes. Zero is EINVAL, and over 16T is ENOMEM. EBUSY once started.',
     read: ({ device }) => line(device.sizeBytes),
     write: ({ device }, value) => device.setDiskSize(parseWholePages(value)),
   },

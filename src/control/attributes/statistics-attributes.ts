@@ -4,7 +4,7 @@ import type { Attribute } from './attribute.js';
 import { columns, line } from './formats.js';
 
 const SECTOR_BYTES = 512;
-const PAGES_PER_PIECE = 512;
+const PAGES_PER_PIECE = 256;
 
 function trafficColumns({ requests, bytes, busyMs }: TrafficStats): number[] {
   return [requests, 0, bytes / SECTOR_BYTES, busyMs];
@@ -119,7 +119,7 @@ export const statisticsAttributes: readonly Attribute[] = [
       'unset: same-filled, written back, huge, idle, recompressed, incompressible. EINVAL until started.',
     onDemand: true,
     read({ device }) {
-      if (!device.initialized) throw invalid(`${device.name} is not started: set its disksize first`);
+      if (!device.initialized) throw invalid(`${device.name} has no size yet; write disksize first`);
       return blockState(device);
     },
   },

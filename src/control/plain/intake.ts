@@ -5,10 +5,25 @@ import type { Version } from './version.js';
 const GRACE_MS = 10_000;
 const MAX_VERSIONS = 512;
 
+interface Written {
+  readonly file: ControlFile;
+  readonly values: readonly string[];
+  readonly writtenAtNs: bigint;
+}
+
 /** The replaced versions of writable files, from which it takes users' values in the order of their writing. */
 export class Intake {
   /** With the time of each one's latest sign of life, oldest first. */
   private readonly versions = new Map<Version, number>();
+  private readonly gathered: Written[] = [];
+  private awaited: Version[] = [];
+  private readonly changeOrder = new Map<string, number>();
+  private changes = 0;
+
+  /** Files' dates are coarse. Between equal ones, the order in which the kernel reported the changes holds. */
+  noteChange(path: string): void {
+    this.changeOrder.set(path, ++this.changes);
+  }
 
   follow(version: Version): void {
     this.versions.delete(version);
@@ -21,21 +36,26 @@ export class Intake {
     return [...this.versions].some(([version, activeAtMs]) => version.isInUse && activeAtMs > sinceMs);
   }
 
-  async collect(submit: (file: ControlFile, value: string) => void): Promise<void> {
-    // Whoever waits now has finished any earlier write, so all of those are taken before they are let in.
-    const awaited = [...this.versions.keys()].filter((version) => version.isAwaited());
-    const written: { version: Version; values: string[] }[] = [];
+  /** Reads what has been written. It may be called several times before `deliver`. */
+  async gather(): Promise<void> {
+    // Whoever waits now has finished any earlier write, so all of those are gathered before they are let in.
+    this.awaited = [...this.versions.keys()].filter((version) => version.isAwaited());
     for (const version of [...this.versions.keys()]) {
       const values = await version.takeValues();
-      if (values.length > 0) written.push({ version, values });
-    }
-    // Dates are coarse. Between equal ones, the order in which the files were noticed holds.
-    written.sort((left, right) => Number(left.version.modifiedAtNs - right.version.modifiedAtNs));
-    for (const { version, values } of written) {
-      for (const value of values) submit(version.file, value);
+      if (values.length === 0) continue;
+      this.gathered.push({ file: version.file, values, writtenAtNs: version.modifiedAtNs });
       this.follow(version);
     }
-    for (const version of awaited) {
+  }
+
+  /** Hands on the gathered values, oldest first, and lets the waiting writers in. */
+  async deliver(submit: (file: ControlFile, value: string) => void): Promise<void> {
+    const rank = ({ file }: Written): number => this.changeOrder.get(file.path) ?? 0;
+    const inOrder = this.gathered
+      .splice(0)
+      .sort((left, right) => Number(left.writtenAtNs - right.writtenAtNs) || rank(left) - rank(right));
+    for (const { file, values } of inOrder) for (const value of values) submit(file, value);
+    for (const version of this.awaited.splice(0)) {
       version.admitWriter();
       this.follow(version);
     }

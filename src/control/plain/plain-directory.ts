@@ -10,7 +10,8 @@ const MAX_WAITING_WRITES = 1024;
 
 export interface PlainDirectoryHooks {
   readonly log: Logger;
-  readonly onTouched: (file: PlainFile) => void;
+  /** Unless it `wasChanged` in place, it was replaced or removed, perhaps by us. */
+  readonly onTouched: (file: PlainFile, wasChanged: boolean) => void;
   readonly afterWrite: () => Promise<void>;
 }
 
@@ -62,9 +63,9 @@ export class PlainDirectory {
   }
 
   private watch(directory: string): void {
-    const onEvent = (_event: string, name: string | null): void => {
+    const onEvent = (event: string, name: string | null): void => {
       const file = this.files.find(({ path }) => path === join(directory, name ?? ''));
-      if (file) this.hooks.onTouched(file);
+      if (file) this.hooks.onTouched(file, event === 'change');
     };
     const fallBackToPolling = (): void => {
       this.isWatched = false;

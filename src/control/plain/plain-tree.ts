@@ -1,5 +1,5 @@
 import type { FileHandle } from 'node:fs/promises';
-import { join } from 'node:path';
+import { join, relative } from 'node:path';
 import { messageOf } from '../../linux/errno.js';
 import type { ControlFile } from '../control-file.js';
 import { removePlainDirectory } from '../directory.js';
@@ -12,6 +12,8 @@ import type { PlainFile } from './plain-file.js';
 import { ShownFile } from './shown-file.js';
 import { WatchedFile } from './watched-file.js';
 
+const MAX_GATHERING_ROUNDS = 8;
+
 /** What the tree asks of whoever schedules its work. */
 export interface PlainTreeHooks {
   readonly wake: () => void;
@@ -23,7 +25,6 @@ export interface PlainTreeHooks {
 export class PlainTree {
   readonly intake = new Intake();
   readonly directories = new Map<string, PlainDirectory>();
-  /** In the order in which the kernel reported them. */
   private readonly touched = new Set<PlainFile>();
 
   constructor(
@@ -37,12 +38,12 @@ export class PlainTree {
       for (const file of files) if (!isWatched || file.isAwaited()) this.touched.add(file);
     }
     try {
-      for (const file of [...this.touched]) {
-        // It may have gone with its device.
-        if (this.touched.delete(file)) await file.inspect();
+      // A write that was found may have come after one to another file, which is reported only now.
+      for (let round = 0; round === 0 || (this.touched.size > 0 && round < MAX_GATHERING_ROUNDS); round++) {
+        await this.inspectTouched().finally(() => this.intake.gather());
       }
     } finally {
-      await this.intake.collect((file, value) => this.submit(file, value));
+      await this.intake.deliver((file, value) => this.submit(file, value));
     }
   }
 
@@ -68,6 +69,13 @@ export class PlainTree {
     await this.intake.close();
   }
 
+  private async inspectTouched(): Promise<void> {
+    for (const file of [...this.touched]) {
+      this.touched.delete(file);
+      await file.inspect();
+    }
+  }
+
   private async add(name: string): Promise<void> {
     const { registry, log } = this.options;
     const files = listFiles(registry, name)?.map((file) => this.keepAsPlainFile(name, file));
@@ -75,7 +83,8 @@ export class PlainTree {
     const plain = new PlainDirectory(registry.find(name), files, {
       log,
       afterWrite: () => this.hooks.refresh(name),
-      onTouched: (file) => {
+      onTouched: (file, wasChanged) => {
+        if (wasChanged) this.intake.noteChange(relative(this.options.directory, file.path));
         this.touched.add(file);
         this.hooks.wake();
       },

@@ -32,7 +32,7 @@ export class Version {
     const status = await handle.stat({ bigint: true });
     const signature = ownText === undefined ? '' : signatureOf(status);
     const version = new Version(file, status.ino, handle, ownText ?? '', signature);
-    version.lease = takeLease(handle.fd, 'read');
+    if (ownText !== undefined) version.lease = takeLease(handle.fd, 'read');
     return version;
   }
 
@@ -57,12 +57,14 @@ export class Version {
 
   /** The lines written since the last call. Each is one value. */
   async takeValues(): Promise<string[]> {
-    if (this.lease === 'busy') this.lease = takeLease(this.handle.fd, 'read');
+    // Nobody can have written under a lease that was there at the last look.
+    if (this.lease === 'taken') return [];
+    this.lease = takeLease(this.handle.fd, 'read');
     if (!(await this.isChanged())) return [];
     if (this.lease !== 'taken') await sleep(QUIET_MS);
     const signature = await this.look();
     const { buffer, bytesRead } = await this.handle.read(Buffer.alloc(MAX_TEXT_BYTES), 0, MAX_TEXT_BYTES, 0);
-    if ((await this.look()) !== signature) return [];
+    if (this.lease !== 'taken' && (await this.look()) !== signature) return [];
     const text = buffer.toString('utf8', 0, bytesRead);
     const wasAppended = text.length > this.knownText.length && text.startsWith(this.knownText);
     const news = wasAppended ? text.slice(this.knownText.length) : text;

@@ -1,0 +1,133 @@
+import { join } from 'node:path';
+import t from 'tap';
+import { deviceTable } from '../../dist/control/attributes/table.js';
+import {
+  fuseSkipReason,
+  holdCompaction,
+  run,
+  startTestControl,
+  storePages,
+  until,
+} from '../support/control.js';
+
+const options = { skip: fuseSkipReason() };
+const unmount = (directory) => run('fusermount3', ['-u', '-z', directory]);
+
+t.test('the tree, its modes and its errnos', options, async (t) => {
+  const { shell, control, logLines } = await startTestControl(t, 'auto');
+  t.equal(control.mode, 'fuse');
+  t.match(logLines, [/mounted with FUSE/]);
+  const listed = await shell('find . -type f -printf "%P\\n"');
+  t.same(listed.stdout.trim().split('\n').sort(), deviceTable.map(({ name }) => name).sort());
+  const modes = await shell('stat -c %a .. disksize mm_stat reset block_state ../zram-control/hot_add');
+  t.equal(modes.stdout, '700\n644\n444\n200\n400\n400\n');
+  const refusals = {
+    'echo 0 > disksize': 'Invalid argument',
+    'echo 1M > disksize; echo 1M > disksize': 'Device or resource busy',
+    'echo idle > writeback': 'No such device',
+    'cat reset': 'Permission denied',
+    'echo 1 > mm_stat': 'Permission denied',
+    'echo 1 > typo': 'Permission denied',
+    'cat typo': 'No such file',
+    'rm -f disksize': 'not permitted',
+    'chmod 666 disksize': 'not permitted',
+    'echo 1 > reset; echo "$0/zram0/disksize" > backing_dev': 'write error',
+    'echo dict=mm_stat > algorithm_params': 'Invalid argument',
+  };
+  for (const [script, stderr] of Object.entries(refusals))
+    t.match(await shell(script), { status: 1, stderr }, script);
+  t.equal(
+    (await shell('test -w disksize && ! test -w mm_stat && ! test -r reset && df . && sync disksize')).status,
+    0,
+  );
+});
+
+t.test('an open is one snapshot, and hot_add acts once', options, async (t) => {
+  const { shell, registry, folder } = await startTestControl(t, 'fuse');
+  const { stdout } = await shell(`
+    echo 1111 > writeback_limit; exec 3< writeback_limit
+    dd bs=1 count=2 <&3; echo 2222 > writeback_limit; cat <&3; cat writeback_limit
+    dd bs=1 < ../zram-control/hot_add; read -r number < ../zram-control/hot_add; echo $number
+    exec 4< ../zram2/disksize; echo 2 > ../zram-control/hot_remove; cat <&4 || ls ..
+    cd "$0/.."; echo store > control/zram0/backing_dev; cat control/zram0/backing_dev`);
+  t.equal(stdout, `1111\n2222\n1\n2\nzram-control\nzram0\nzram1\n${join(folder, 'store')}\n`);
+  t.equal(registry.list().length, 2);
+});
+
+t.test('block_state streams, to any kind of reader', options, async (t) => {
+  const { shell, device, client } = await startTestControl(t, 'fuse');
+  await client.set('zram0/disksize', '1G');
+  await storePages(device, Buffer.alloc(5000 * 4096, 1));
+  const expected = await client.get('zram0/block_state');
+  t.equal(expected.split('\n').length, 5001);
+  for (const reader of [
+    'cat block_state',
+    'dd bs=1000 if=block_state',
+    'while IFS= read -r line; do echo "$line"; done < block_state',
+    `node -e "process.stdout.write(fs.readFileSync('block_state'))"`,
+  ]) {
+    t.ok((await shell(reader)).stdout === expected, reader);
+  }
+  const nextPageState = t.capture(device, 'nextPageState', device.nextPageState);
+  await shell('head -n 1 block_state');
+  t.ok(nextPageState().length <= 1024, 'only what is read is made');
+});
+
+t.test('a long write holds up only its writer, and Ctrl-C stops it', options, async (t) => {
+  const { shell, device } = await startTestControl(t, 'fuse');
+  const runs = holdCompaction(device);
+  const writers = [];
+  for (const script of ['echo 1 > compact', 'exec /bin/echo 1 > compact', 'trap : CHLD; echo 1 > compact']) {
+    writers.push(shell(script));
+    await until(() => runs.length === writers.length);
+  }
+  writers[0].child.kill('SIGCHLD');
+  writers[2].child.kill('SIGCHLD');
+  writers[1].child.kill('SIGINT');
+  t.equal((await writers[1]).status, 'SIGINT');
+  t.equal((await shell('echo 5 > writeback_limit; ls > /dev/null; cat writeback_limit')).stdout, '5\n');
+  t.same(
+    runs.map(({ signal }) => signal.aborted),
+    [false, true, false],
+    'a routine signal stops nothing',
+  );
+  writers[2].child.kill('SIGKILL');
+  t.equal((await writers[2]).status, 'SIGKILL', 'nor does it hide a later one');
+  runs[0].finish();
+  t.equal((await writers[0]).status, 0);
+});
+
+t.test('an exception is one failed call', options, async (t) => {
+  const { shell, device } = await startTestControl(t, 'fuse');
+  device.describeClasses = device.compact = () => undefined.broken;
+  const { stdout, stderr } = await shell('cat classes; echo 1 > compact; cat initstate');
+  t.equal(stderr.match(/Input\/output error/g).length, 2);
+  t.equal(stdout, '0\n');
+});
+
+t.test('it comes back after an unmount, and falls back if that goes on', options, async (t) => {
+  const { shell, directory, control, client, logLines } = await startTestControl(t, 'auto');
+  await client.set('zram0/disksize', '1M');
+  const starts = () => logLines.filter((line) => line.startsWith('the control directory')).length;
+  const lodger = shell('echo inside; exec cat');
+  await until(() => lodger.output.stdout);
+  while (control.mode === 'fuse') {
+    const before = starts();
+    await unmount(directory);
+    await until(() => starts() > before);
+    t.equal((await shell('cat disksize')).stdout, '1048576\n');
+  }
+  t.ok(starts() > 2);
+  lodger.child.stdin.end();
+});
+
+t.test('closing stops a running write, and leaves an empty directory', options, async (t) => {
+  const { shell, device, control, directory } = await startTestControl(t, 'fuse');
+  const runs = holdCompaction(device);
+  const writer = shell('echo 1 > compact');
+  await until(() => runs.length === 1);
+  await control.close();
+  t.ok(runs[0].signal.aborted);
+  t.equal((await writer).status, 1);
+  t.match(await run('ls', ['-A', directory]), { status: 0, stdout: /^$/ });
+});

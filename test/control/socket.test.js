@@ -1,0 +1,73 @@
+import { statSync } from 'node:fs';
+import { createConnection } from 'node:net';
+import { text } from 'node:stream/consumers';
+import t from 'tap';
+import { ControlClient } from '../../dist/control/client.js';
+import { holdCompaction, startTestControl, storePages, until } from '../support/control.js';
+
+t.test('a snapshot describes every device', async (t) => {
+  const { client, socketPath, device } = await startTestControl(t, 'files');
+  t.equal(statSync(socketPath).mode & 0o777, 0o600);
+  await client.get('zram-control/hot_add');
+  await client.set('zram0/recomp_algorithm', 'algo=zstd priority=2');
+  await client.set('zram0/algorithm_params', 'algo=zstd level=9');
+  await client.set('zram0/disksize', '1M');
+  await storePages(device, Buffer.alloc(8192, 1));
+  const { daemon, devices } = await client.snapshot();
+  t.same(daemon, { pid: process.pid });
+  t.has(devices, [
+    {
+      name: 'zram0',
+      sizeBytes: 2 ** 20,
+      codecs: [
+        { priority: 0, name: 'lz4' },
+        { priority: 2, name: 'zstd', level: 9 },
+      ],
+      stats: { originalBytes: 8192, tierPages: { same: 2 } },
+    },
+    { name: 'zram1', sizeBytes: 0, auto: false },
+  ]);
+});
+
+t.test('a write reports progress, and ends with its client', async (t) => {
+  const { client, socketPath, device } = await startTestControl(t, 'files');
+  const runs = holdCompaction(device);
+  const stop = new AbortController();
+  const onProgress = (...progress) => stop.abort(progress);
+  await t.rejects(client.set('zram0/compact', '1', { signal: stop.signal, onProgress }), { code: 'EINTR' });
+  t.same(stop.signal.reason, [1, 4]);
+  const socket = createConnection(socketPath);
+  socket.write('{"command":"set","path":"zram0/compact","value":"1"}\n');
+  await until(() => runs.length === 2);
+  socket.destroy();
+  await until(() => runs[1].signal.aborted);
+});
+
+t.test('a bad request gets an error, and the next one is served', async (t) => {
+  const { client, socketPath } = await startTestControl(t, 'files');
+  for (const request of [
+    'hello\n',
+    'null\n',
+    '{"command":"get","path":7}\n',
+    '{"command"',
+    'x'.repeat(65537),
+  ]) {
+    const reply = await text(createConnection(socketPath).end(request));
+    t.has(JSON.parse(reply), { kind: 'error', code: 'EPROTO' }, request.slice(0, 30));
+  }
+  await t.rejects(client.get('zram0/../zram0/size'), { code: 'ENOENT' });
+  t.equal(await client.get('zram0/size'), '0\n');
+});
+
+t.test('a daemon that is gone is not a refusal', async (t) => {
+  const { client, control, device, socketPath } = await startTestControl(t, 'files');
+  const runs = holdCompaction(device);
+  const cutOff = t.rejects(client.set('zram0/compact', '1'), { name: 'DaemonUnreachableError' });
+  await until(() => runs.length === 1);
+  await control.close();
+  await cutOff;
+  await t.rejects(new ControlClient(socketPath).get('zram0/size'), {
+    name: 'DaemonUnreachableError',
+    code: 'ENOENT',
+  });
+});
