@@ -4,6 +4,7 @@ import { lastErrno, libc } from './libc.js';
 import type { Address } from './memory.js';
 
 const F_DUPFD_CLOEXEC = 1030;
+const MSG_PEEK = 0x2;
 const MSG_DONTWAIT = 0x40;
 const MSG_NOSIGNAL = 0x4000;
 const SOL_SOCKET = 1;
@@ -53,6 +54,11 @@ export class DirectSocket {
   tryReceive(address: Address, sizeBytes: number): number {
     // Once the stream is destroyed, the descriptor's number may belong to another file.
     return this.stream.destroyed ? 0 : Math.max(0, recv(this.fd, address, sizeBytes, MSG_DONTWAIT));
+  }
+
+  /** Whether bytes, or the end of input, are waiting. It passes no address, so even V8 allocates nothing. */
+  isReadable(): boolean {
+    return !this.stream.destroyed && recv(this.fd, 0, 0, MSG_PEEK | MSG_DONTWAIT) === 0;
   }
 
   /** Returns the number of bytes that the kernel took. */

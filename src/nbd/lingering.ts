@@ -3,6 +3,9 @@ import { performance } from 'node:perf_hooks';
 import type { Inbox, Source } from './inbox.js';
 import { ALONE_MS, MAX_POLL_BACKOFF, POLL_MS } from './tuning.js';
 
+/** Reading the clock makes garbage, and each collection would show in the tail latency. */
+const LOOKS_PER_CLOCK_READING = 16;
+
 /**
  * Decides whether a connection that has answered everything stays on for the client's next request. That saves
  * a trip through the event loop, and a sleep and a wake-up, which cost more than serving a page.
@@ -25,8 +28,8 @@ export class Lingering {
     return this.clientRunsMeanwhile && nowMs >= this.aloneFromMs;
   }
 
-  /** Returns whether input came. It polls for at most POLL_MS, and ever more rarely while that does not pay. */
-  awaitInput(inbox: Inbox, source: Source): boolean {
+  /** Returns whether input came. It polls for about POLL_MS at most, and ever more rarely while that does not pay. */
+  awaitInput(inbox: Inbox, source: Source & { isReadable(): boolean }): boolean {
     if (inbox.receiveFrom(source)) return true;
     if (this.pollsToPassUp > 0) {
       this.pollsToPassUp--;
@@ -34,9 +37,11 @@ export class Lingering {
     }
     const deadlineMs = performance.now() + POLL_MS;
     while (performance.now() < deadlineMs) {
-      if (!inbox.receiveFrom(source)) continue;
-      this.backoff >>= 1;
-      return true;
+      for (let look = 0; look < LOOKS_PER_CLOCK_READING; look++) {
+        if (!source.isReadable()) continue;
+        this.backoff >>= 1;
+        return inbox.receiveFrom(source);
+      }
     }
     this.pollsToPassUp = this.backoff;
     this.backoff = Math.min(MAX_POLL_BACKOFF, 2 * this.backoff + 1);

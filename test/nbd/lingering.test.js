@@ -21,8 +21,8 @@ t.test('polling ends by itself, and becomes rare while it is in vain', async (t)
   let polls = 0;
   for (let round = 0; round < 2000; round++) {
     let tries = 0;
-    lingering.awaitInput({ receiveFrom: () => ++tries < 0 });
-    if (tries > 1) polls++;
+    lingering.awaitInput({ receiveFrom: () => false }, { isReadable: () => ++tries < 0 });
+    if (tries > 0) polls++;
   }
   t.ok(polls > 0 && polls <= 12, `${polls} polls`);
   t.ok(lingering.awaitInput({ receiveFrom: () => true }), 'input that is already there is still taken');
