@@ -18,6 +18,8 @@ export const isFresh = (meta: number): boolean => awaitsSecondary(meta, 1);
 
 /** The policy's two moves down the tiers: into a group, and out to the backing store. */
 export class Demoter {
+  /** Fresh pages that have since been shrunk, or found not to shrink. */
+  triedPages = 0;
   private failingUntilMs = 0;
 
   constructor(
@@ -53,7 +55,10 @@ export class Demoter {
         thresholdBytes: Infinity,
         ceilingBytes: store.limitBytes,
       };
+      const countFresh = (): number => pages.filter((page) => isFresh(store.slots.meta(page))).length;
+      const freshBefore = countFresh();
       const grouped = await shrinkWindow(store, recompressor, pages, how);
+      this.triedPages += freshBefore - countFresh();
       this.counters.pages_grouped += grouped;
     });
   }

@@ -73,7 +73,7 @@ export class Policy {
     this.cancelTimer = this.volume.store.environment.clock.after(TICK_MS, () => {
       this.schedule();
       this.observe();
-      this.room.noteGrowth();
+      this.room.check();
       const { atMs, coldMs } = this.seen;
       const due = atMs >= Math.max(this.nextDueMs, this.lastPassMs + coldMs * PASS_SPACING_SHARE);
       if (due && !this.aging) void this.age();

@@ -1,4 +1,5 @@
 import type { Pacer } from '../device/background/pacer.js';
+import { isHuge } from '../device/background/scan.js';
 import type { PageStore } from '../device/page-store.js';
 import { PAGE_BYTES } from '../linux/memory.js';
 import { type Demoter, isFresh } from './demoter.js';
@@ -10,6 +11,9 @@ const OBJECTS_PER_COMPACTION = 128;
 /** Enough for a waiting writer's new zspages. */
 const WORTH_COMPACTING_BYTES = 128 * 1024;
 
+/** Writers may be waiting, and a pool full of huge pages would take long to try for next to no room. */
+const isWorthGroupingNow = (meta: number): boolean => isFresh(meta) && !isHuge(meta);
+
 const NO_VICTIMS: Victims = { pages: new Uint32Array(0), cutoffMs: 0 };
 
 /** Makes room in a pool that is near its limit, coldest pages first, one short step at a time. */
@@ -20,13 +24,12 @@ export class Relief {
   private taken: number[] = [];
   private spilling = false;
   private slackAtStartBytes = 0;
-  /** What had been achieved when the present victims were chosen. */
-  private progressAtChoice = -1;
+  /** The demoter's `triedPages` when the present victims were chosen. */
+  private triedAtChoice = -1;
 
   constructor(
     private readonly store: PageStore,
     private readonly demoter: Demoter,
-    private readonly progress: () => number,
   ) {}
 
   /** Space in the pool that neither holds data nor can be compacted away. */
@@ -37,7 +40,7 @@ export class Relief {
 
   begin(): void {
     this.slackAtStartBytes = this.slackBytes;
-    this.progressAtChoice = -1;
+    this.triedAtChoice = -1;
   }
 
   /** Returns false when nothing more can be done. */
@@ -48,7 +51,7 @@ export class Relief {
     if ((compactionSuffices || compactionHelpsWriters) && this.compact()) return true;
 
     const spilling = this.demoter.spillObstacle === undefined;
-    if (spilling !== this.spilling) [this.victims, this.taken, this.progressAtChoice] = [NO_VICTIMS, [], -1];
+    if (spilling !== this.spilling) [this.victims, this.taken, this.triedAtChoice] = [NO_VICTIMS, [], -1];
     this.spilling = spilling;
     if (this.taken.length === 0 && !(await this.takeVictims(goalBytes, pacer))) return this.compact();
 
@@ -81,9 +84,9 @@ export class Relief {
     }
     if (this.victims.pages.length === 0) {
       // Without this, pages that cannot be grouped for lack of room would be chosen for ever.
-      if (!this.spilling && this.progress() === this.progressAtChoice) return false;
-      this.progressAtChoice = this.progress();
-      this.victims = await findColdest(store, pacer, this.spilling ? () => true : isFresh);
+      if (!this.spilling && this.demoter.triedPages === this.triedAtChoice) return false;
+      this.triedAtChoice = this.demoter.triedPages;
+      this.victims = await findColdest(store, pacer, this.spilling ? () => true : isWorthGroupingNow);
       if (this.victims.pages.length > 0) this.cutoffMs = this.victims.cutoffMs;
     }
     const { pages, cutoffMs } = this.victims;

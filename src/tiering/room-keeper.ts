@@ -17,6 +17,15 @@ const DEFAULT_LIMIT_BYTES = totalmem() / 4;
 // After a search for room has come up empty, the next one waits for this long or for this many new pages.
 const HOLD_OFF_MS = 1000;
 const HOLD_OFF_PAGES = 256;
+/** A disk that has not answered by now counts as failed: a refused write is better than a host that hangs. */
+const MAX_STEP_MS = 30_000;
+
+interface Circumstances {
+  readonly atMs: number;
+  readonly arrivedPages: number;
+  readonly limitBytes: number;
+  readonly hasPagesToSpill: boolean;
+}
 
 /** Runs some of the policy's work in the background. It never rejects. */
 export type RunTask = (work: (pacer: Pacer) => Promise<void>, urgent: () => boolean) => Promise<void>;
@@ -26,7 +35,8 @@ export class RoomKeeper implements Steward {
   working = false;
   private readonly relief: Relief;
   private readonly waiters: ((worthRetrying: boolean) => void)[] = [];
-  private gaveUp: { atMs: number; arrivedPages: number; limitBytes: number } | undefined = undefined;
+  private gaveUp: Circumstances | undefined = undefined;
+  private stepStartMs = 0;
 
   constructor(
     private readonly store: PageStore,
@@ -35,7 +45,7 @@ export class RoomKeeper implements Steward {
     private readonly counters: PolicyCounters,
     private readonly runTask: RunTask,
   ) {
-    this.relief = new Relief(store, demoter, () => counters.pages_grouped + counters.pages_evicted);
+    this.relief = new Relief(store, demoter);
   }
 
   private get limitBytes(): number {
@@ -48,13 +58,15 @@ export class RoomKeeper implements Steward {
   }
 
   get canSpill(): boolean {
-    return this.demoter.spillObstacle === undefined;
+    return this.demoter.spillObstacle === undefined && !this.stalled;
   }
 
   get canMakeRoom(): boolean {
     const { gaveUp, store } = this;
-    if (gaveUp === undefined || (this.canSpill && store.counters.residentPages > 0)) return true;
+    if (this.stalled) return false;
     return (
+      gaveUp === undefined ||
+      (this.hasPagesToSpill && !gaveUp.hasPagesToSpill) ||
       this.limitBytes !== gaveUp.limitBytes ||
       store.counters.arrivedPages >= gaveUp.arrivedPages + HOLD_OFF_PAGES ||
       store.environment.clock.nowMs() >= gaveUp.atMs + HOLD_OFF_MS
@@ -79,7 +91,7 @@ export class RoomKeeper implements Steward {
 
   noteRefusal(reason: Refusal): void {
     if (reason === 'allocation') this.counters.refused_allocation++;
-    else if (reason === 'backingRead') this.counters.refused_backing_error++;
+    else if (reason === 'backingRead' || this.stalled) this.counters.refused_backing_error++;
     else this.counters[`refused_${this.demoter.spillObstacle ?? 'limit_too_low'}`]++;
   }
 
@@ -91,33 +103,61 @@ export class RoomKeeper implements Steward {
     return this.canSpill || this.store.pool.totalBytes < this.limitBytes * ACCEPT_SHARE;
   }
 
+  /** Called now and then, since a lowered limit or a hung disk comes with no write to announce it. */
+  check(): void {
+    if (this.stalled) this.wake(false);
+    else this.noteGrowth();
+  }
+
+  private get stalled(): boolean {
+    return this.working && this.store.environment.clock.nowMs() - this.stepStartMs > MAX_STEP_MS;
+  }
+
+  private get hasPagesToSpill(): boolean {
+    return this.canSpill && this.store.counters.residentPages > 0;
+  }
+
   private start(): void {
     if (this.working) return;
+    this.stepStartMs = this.store.environment.clock.nowMs();
     this.working = true;
     this.counters.limit_hits++;
     void this.makeRoom();
   }
 
   private async makeRoom(): Promise<void> {
-    const { store, waiters } = this;
+    const { store } = this;
     let succeeded = false;
     await this.runTask(
-      async (pacer) => {
-        this.relief.begin();
-        do {
-          if (!(await this.relief.step(this.limitBytes * ACCEPT_SHARE, waiters.length > 0, pacer))) return;
-          if (store.pool.totalBytes <= this.ceilingBytes) this.wake(true);
-          await pacer.pace();
-        } while (waiters.length > 0 || store.pool.totalBytes > this.limitBytes * ACCEPT_SHARE);
-        succeeded = true;
-      },
-      () => waiters.length > 0,
+      async (pacer) => void (succeeded = await this.relieve(pacer)),
+      () => this.waiters.length > 0,
     );
+    this.working = false;
+    const { limitBytes, hasPagesToSpill } = this;
     const { arrivedPages } = store.counters;
     const atMs = store.environment.clock.nowMs();
-    this.gaveUp = succeeded ? undefined : { atMs, arrivedPages, limitBytes: this.limitBytes };
-    this.working = false;
+    this.gaveUp = succeeded ? undefined : { atMs, arrivedPages, limitBytes, hasPagesToSpill };
     this.wake(succeeded);
+  }
+
+  /** True once the pool is under the accept threshold and nobody waits; false if it can get no further. */
+  private async relieve(pacer: Pacer): Promise<boolean> {
+    const { waiters } = this;
+    const { pool, counters, environment } = this.store;
+    const describeRoom = (): string => `${pool.totalBytes} ${counters.compressedBytes} ${this.ceilingBytes}`;
+    let room = describeRoom();
+    this.relief.begin();
+    while (waiters.length > 0 || pool.totalBytes > this.limitBytes * ACCEPT_SHARE) {
+      this.stepStartMs = environment.clock.nowMs();
+      if (!(await this.relief.step(this.limitBytes * ACCEPT_SHARE, waiters.length > 0, pacer))) return false;
+      // Waking writers to the same room that they have just failed in would go round for ever.
+      if (pool.totalBytes <= this.ceilingBytes && room !== describeRoom()) {
+        room = describeRoom();
+        this.wake(true);
+      }
+      await pacer.pace();
+    }
+    return true;
   }
 
   private wake(worthRetrying: boolean): void {

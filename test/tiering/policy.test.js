@@ -186,3 +186,37 @@ t.test('turning the policy off releases a waiting writer', async (t) => {
   resume();
   t.equal(await write, Outcome.noSpace);
 });
+
+t.test(
+  'a disk that hangs fails the waiting writers in the end, and is used again when it answers',
+  async (t) => {
+    const rig = await autoRig(t, { backingBlocks: 4096 }, MIB);
+    await fill(rig, noise.subarray(0, 208 * PAGE));
+    const held = rig.backing.holdNext();
+    const large = noise.subarray(0, 200 * PAGE);
+    const write = rig.write(208 * PAGE, large);
+    const resume = await held;
+    await turn();
+    rig.clock.advance(31_000);
+    t.equal(await write, Outcome.noSpace);
+    t.equal(await rig.write(208 * PAGE, large), Outcome.noSpace);
+    t.equal(rig.tiering.counters().refused_backing_error, 2);
+    resume();
+    await rig.pass(1000);
+    t.equal(await rig.write(208 * PAGE, large), Outcome.done);
+  },
+);
+
+t.test('a limit too low for any work refuses writes rather than loop', async (t) => {
+  for (const limitPages of [1, 3, 8, 12, 20, 40]) {
+    for (const backingBlocks of [0, 4096]) {
+      const rig = await autoRig(t, { backingBlocks }, limitPages * PAGE);
+      let failures = 0;
+      for (let index = 0; index < 100; index++) {
+        failures += Number((await rig.write(index * PAGE, partlyNoise(random))) !== Outcome.done);
+      }
+      t.has(rig.stats, { failedWrites: failures, originalBytes: (100 - failures) * PAGE });
+      t.ok(rig.stats.memoryPeakBytes <= limitPages * PAGE);
+    }
+  }
+});
