@@ -82,9 +82,6 @@ export function drawFrame(scene: Scene, canvas: Canvas): Line[] {
     readings.length > 1
       ? 'name one device for its tiers and heat map'
       : 'a taller window shows the tiers and heat map';
-  if (hidden <= 1) return [...lines, [[advice, 'dim']]];
-  return [
-    ...lines.slice(0, Math.max(1, canvas.height - 1)),
-    [[`and ${Math.min(hidden, readings.length)} more`, 'dim']],
-  ];
+  if (hidden <= 1) return [...lines, [[advice, 'dim'] as const]].slice(0, canvas.height);
+  return [...lines.slice(0, canvas.height - 1), [[`and ${Math.min(hidden, readings.length)} more`, 'dim']]];
 }

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { ControlClient } from '../../control/client.js';
+import { type ControlClient, DaemonUnreachableError } from '../../control/client.js';
 import { messageOf } from '../../linux/errno.js';
+import { noDaemonError } from '../connect.js';
 import { type Overview, selectDevices, takeOverview } from '../status/overview.js';
 import { isCapableTerminal } from '../status/paint.js';
 import { type Scene, drawFrame } from './frame.js';
@@ -50,7 +51,11 @@ async function showLive(client: ControlClient, first: Scene, { interval }: TopOp
       scene = nextScene(scene, await takeOverview(client));
       screen.show((canvas) => drawFrame(scene, canvas));
     } catch (error) {
-      showTrouble(error);
+      showTrouble(
+        error instanceof DaemonUnreachableError && error.code !== 'ETIMEDOUT'
+          ? noDaemonError(scene.now.daemon.socketPath, error)
+          : error,
+      );
     }
   }
 }

@@ -1,0 +1,120 @@
+import { spawnSync } from 'node:child_process';
+import t from 'tap';
+import { diagnose } from '../../dist/cli/doctor/diagnose.js';
+import { Host } from '../../dist/cli/doctor/host.js';
+import { overviewOf } from '../../dist/cli/status/overview.js';
+import { probeCodecLibraries } from '../../dist/codec/registry.js';
+import { recordAttachment } from '../../dist/daemon/swap/attachments.js';
+import { startDaemon } from '../support/daemon.js';
+import { PID, SWAPPING_HOST, busySnapshot, makeRoot } from './fake-host.js';
+
+const snapshot = await busySnapshot(t);
+const threadStat = ({ flags = 0x80000, policy = 2 } = {}) =>
+  `1 (node) ${Object.assign(Array(50).fill(0), { 6: flags, 38: policy }).join(' ')}`;
+const adding = (letters) =>
+  `6,1,1,-;Adding 1048572k swap on /dev/nbd3.  Priority:100 extents:1 across:1048572k ${letters}`;
+const SLEEP_HOOK = '/usr/lib/systemd/system/sleep.target.requires/uzram-sleep.service';
+
+const HEALTHY = {
+  ...SWAPPING_HOST,
+  '/sys/module/nbd/refcnt': 1,
+  '/usr/sbin/nbd-client': '',
+  '/usr/sbin/fusermount3': '',
+  '/dev/fuse': '',
+  '/dev/kmsg': `${adding('SS')}\n${adding('SSDsc')}`,
+  '/sys/power/state': 'freeze mem disk',
+  '/run/systemd/system/any': '',
+  [SLEEP_HOOK]: '',
+  '/proc/sys/kernel/osrelease': '6.12',
+  '/proc/sys/vm/min_free_kbytes': 16384,
+  [`/proc/${PID}/task/1/stat`]: threadStat(),
+  [`/proc/${PID}/task/2/stat`]: threadStat(),
+  [`/proc/${PID}/oom_score_adj`]: -1000,
+  [`/proc/${PID}/cgroup`]: '0::/system.slice/uzram.service',
+  '/sys/fs/cgroup/system.slice/uzram.service/memory.swap.max': 0,
+};
+
+/** What needs attention, as `status check: fix`. Every fix must be a command that a shell can read. */
+function complaints(t, changes, { libraries = probeCodecLibraries(), daemon = {}, noAnswer } = {}) {
+  const root = makeRoot(t, { ...HEALTHY, ...changes });
+  const answer = noAnswer ?? overviewOf({ ...snapshot, daemon: { ...snapshot.daemon, ...daemon } }, root);
+  const findings = diagnose(new Host(root, false), libraries, answer).filter((finding) => finding.fix);
+  for (const { fix } of findings) t.equal(spawnSync('sh', ['-nc', fix]).status, 0, fix);
+  return findings.map(({ status, check, fix }) => `${status} ${check}: ${fix}`).join('\n');
+}
+
+const NO_MODULE = { '/sys/module/nbd/refcnt': undefined };
+const mounted = (options) => ({
+  '/proc/swaps': '',
+  '/proc/self/mountinfo': `30 1 43:96 / /mnt rw - ext4 /dev/nbd3 ${options}`,
+});
+
+t.test('each fault gives one finding, with its fix', async (t) => {
+  for (const [changes, expected, options] of [
+    [{}, /^$/],
+    [NO_MODULE, /^problem nbd module: sudo apt-get install linux-image.*$/],
+    [{ ...NO_MODULE, '/lib/modules/6.12/modules.dep': 'kernel/drivers/block/nbd.ko.xz:' }, /^$/],
+    [{ '/usr/sbin/nbd-client': undefined }, /^problem nbd-client: sudo apt-get install nbd-client$/],
+    [{ '/usr/sbin/nbd-client': undefined, '/sbin/dnf': '' }, /^problem nbd-client: sudo dnf install nbd$/],
+    [{ '/dev/fuse': undefined }, /^warning FUSE: sudo modprobe fuse$/, { daemon: { controlMode: 'files' } }],
+    [
+      { '/usr/sbin/fusermount3': undefined },
+      /^warning FUSE: .* install fuse3$/,
+      { daemon: { controlMode: 'files' } },
+    ],
+    [{}, /^warning codec lz4: .* install liblz4-1$/, { libraries: [{ codec: 'lz4', library: 'lz4-napi' }] }],
+    [
+      {},
+      /^warning codec lzo: .* install liblzo2-2$/,
+      { libraries: [{ codec: 'lzo', requiredPackage: 'liblzo2-2' }] },
+    ],
+    [{}, /^warning daemon: sudo systemctl restart uzram$/, { daemon: { version: '0.0.0' } }],
+    [{ [`/proc/${PID}/task/2/stat`]: threadStat({ policy: 0 }) }, /^problem real-time: sudo chrt .* 4242$/],
+    [
+      { [`/proc/${PID}/task/2/stat`]: threadStat({ flags: 0 }) },
+      /^problem I\/O flusher: sudo systemctl restart uzram$/,
+    ],
+    [{ [`/proc/${PID}/cgroup`]: '0::/' }, /^problem unswappable: sudo uzram serve --socket .*$/],
+    [{ [`/proc/${PID}/oom_score_adj`]: 0 }, /^problem OOM immunity: sudo choom .*$/],
+    [{ [`/proc/${PID}/oom_score_adj`]: 0, '/proc/swaps': '' }, /^warning OOM immunity: .*$/],
+    [{ [`/proc/${PID}/status`]: 'VmLck: 0 kB' }, /^problem locked code: .*$/],
+    [{ '/proc/sys/vm/min_free_kbytes': 100 }, /^warning free reserve: sudo sysctl vm.min_free_kbytes=\d+$/],
+    [{ '/dev/kmsg': adding('SSDs') }, /^problem discard: .*swapon --discard --priority 100 \/dev\/nbd3$/],
+    [{ '/dev/kmsg': undefined }, /^warning discard: .*$/],
+    [mounted('rw'), /^warning discard: sudo mount -o remount,discard \/mnt$/],
+    [mounted('rw,discard'), /^$/],
+    [{ '/sys/module/zswap/parameters/enabled': 'Y' }, /^warning zswap: echo N \| sudo tee .*$/],
+    [{ '/sys/power/resume': '43:96' }, /^problem hibernation: echo 0:0 .*$/],
+    [{ [SLEEP_HOOK]: undefined }, /^problem hibernation: sudo uzram install-service$/],
+    [{ [SLEEP_HOOK]: undefined, '/sys/power/state': 'mem' }, /^warning hibernation: .*$/],
+  ]) {
+    t.match(complaints(t, changes, options), expected);
+  }
+});
+
+t.test('swap that a dead daemon left is a problem', async (t) => {
+  const { socketPath } = snapshot.daemon;
+  recordAttachment(
+    socketPath,
+    { path: '/dev/nbd3', clientPid: 77, exportName: 'zram0' },
+    makeRoot(t, HEALTHY),
+  );
+  const noAnswer = { socketPath, message: 'gone', isThere: false };
+  t.match(complaints(t, {}, { noAnswer }), /\nproblem orphan: sudo uzram swapoff --socket /);
+  t.notMatch(complaints(t, {}, { noAnswer: { ...noAnswer, isThere: true } }), /orphan/);
+});
+
+t.test('on this host, the exit code follows the findings', async (t) => {
+  const daemon = await startDaemon(t);
+  const hasProblem = ({ stdout }) => JSON.parse(stdout).findings.some(({ status }) => status === 'problem');
+  const running = await daemon.run('doctor', '--json');
+  t.equal(running.code, hasProblem(running) ? 1 : 0);
+  t.match(
+    (await daemon.run('doctor')).stdout,
+    /^warning +real-time +0 of \d+ threads.*--no-harden\n +fix: .*chrt/m,
+  );
+  await daemon.stop();
+  const stopped = await daemon.run('doctor', '--json');
+  t.equal(stopped.code, hasProblem(stopped) ? 1 : 3);
+  t.match(stopped.stdout, /uzram serve --size 1G --socket/);
+});

@@ -1,0 +1,88 @@
+import t from 'tap';
+import { guestSkipReason, runInGuest } from '../support/guest.js';
+
+const MIB = 2 ** 20;
+
+const SCRIPT = String.raw`
+set -u
+show() { echo "<$1>"; shift; "$@" 2>&1; echo "<exit $?>"; }
+S=/run/uzram/nbd.sock C=/run/uzram/control
+bin/uzram serve --devices 2 2>/run/log >/dev/null &
+until [ -S $S ]; do sleep 0.2; done
+echo 256M > $C/zram0/disksize
+
+# Swap by hand and without discard, so that what a program leaves in it goes stale.
+nbd-client -u $S /dev/nbd0 -b 4096 >/dev/null && mkswap -q /dev/nbd0 && swapon /dev/nbd0
+echo +memory > /sys/fs/cgroup/cgroup.subtree_control
+mkdir /sys/fs/cgroup/small && echo 8M > /sys/fs/cgroup/small/memory.high
+(echo $BASHPID > /sys/fs/cgroup/small/cgroup.procs; exec memory-hog --passes 1 32)
+show status bin/uzram status --json
+show 'doctor without discard' bin/uzram doctor | tee /run/findings
+grep -A1 '^problem *discard' /run/findings | sed -n 's/.*fix: //p' | sh
+show 'doctor after its fix' bin/uzram doctor
+
+try() { show "backing $1" bash -c "echo $2 > $C/zram1/backing_dev || cat $C/zram1/last_error"; }
+modprobe -a loop ext4
+mkfs.ext4 -q /dev/vda
+try 'with a file system' /dev/vda
+mount /dev/vda /mnt
+echo 1 > $C/zram1/backing_dev_force
+try mounted /dev/vda
+try 'own export' /dev/nbd0
+try 'stacked on it' "$(losetup -f --show /dev/nbd0)"
+try 'own control file' $C/zram0/disksize
+truncate -s 4M /mnt/looped && losetup -f /mnt/looped
+try 'under a loop device' /mnt/looped
+fallocate -l 4M /mnt/swap && chmod 600 /mnt/swap && mkswap -q /mnt/swap && swapon /mnt/swap
+try 'swap file' /mnt/swap
+echo 0 > $C/zram1/backing_dev_force
+try blank /dev/vdb
+echo 8M > $C/zram1/disksize
+show 'mkfs while held' mkfs.ext4 -q /dev/vdb
+echo 1 > $C/zram1/reset
+try 'used before' /dev/vdb
+echo 8M > $C/zram1/disksize
+nbd-client -u $S /dev/nbd1 -N zram1 >/dev/null && mkfs.ext4 -q /dev/nbd1 && mkdir /run/mnt && mount /dev/nbd1 /run/mnt
+cat $C/zram-control/hot_add
+show 'file on own export' bash -c "echo /run/mnt/new > $C/zram2/backing_dev || cat $C/zram2/last_error"
+show table bin/uzram status --raw --output NAME,NBD,MOUNTPOINT
+umount /run/mnt; losetup -D; swapoff /dev/nbd0
+`;
+
+t.test(
+  'status, doctor and the backing guards on a real kernel',
+  { skip: guestSkipReason(), timeout: 900_000 },
+  async (t) => {
+    const { status, output } = await runInGuest(SCRIPT, { memoryMiB: 1024, cpus: 1, disksMiB: [32, 16] });
+    t.equal(status, 0, 'the script ends', { output });
+    const sections = new Map(
+      [...output.matchAll(/^<(.+)>\n([^]*?^<exit \d+>)/gm)].map(([, name, text]) => [name, text]),
+    );
+
+    const { summary, devices } = JSON.parse(sections.get('status').replace('<exit 0>', ''));
+    t.match(devices, [{ name: 'zram0', nbd: '/dev/nbd0', mountpoint: '[SWAP]' }]);
+    t.ok(
+      summary.stale > 16 * MIB && summary.data - summary.stale < 4 * MIB,
+      `${summary.stale} of ${summary.data} is stale`,
+    );
+    for (const [name, expected] of Object.entries({
+      'doctor without discard': /^problem +discard +off for \/dev\/nbd0[^]*^1 problem,.*\n<exit 1>/m,
+      'doctor after its fix':
+        /^ok +real-time +(\d+) of \1 threads[^]*^ok +discard[^]*^0 problems,.*\n<exit 0>/m,
+      'backing with a file system': /it holds an ext2, ext3 or ext4 file system/,
+      'backing mounted': /it is in use/,
+      'backing own export': /NBD device/,
+      'backing stacked on it': /NBD device/,
+      'backing own control file': /FUSE file system/,
+      'backing under a loop device': /attached to \/dev\/loop/,
+      'backing swap file': /in use as swap/,
+      'backing blank': /^<exit 0>/,
+      'mkfs while held': /in use/,
+      'backing used before': /^<exit 0>/,
+      'file on own export': /NBD device/,
+      table: /zram0 \/dev\/nbd0 \[SWAP\]\nzram1 \/dev\/nbd1 \/run\/mnt/,
+    })) {
+      t.match(sections.get(name), expected, name);
+    }
+  },
+);
