@@ -15,11 +15,14 @@ const adding = (letters) =>
   `6,1,1,-;Adding 1048572k swap on /dev/nbd3.  Priority:100 extents:1 across:1048572k ${letters}`;
 const SLEEP_HOOK = '/usr/lib/systemd/system/sleep.target.requires/uzram-sleep.service';
 
+const CGROUP_MOUNT = '20 1 0:25 / /sys/fs/cgroup rw - cgroup2 cgroup2 rw';
+
 const HEALTHY = {
   ...SWAPPING_HOST,
   '/sys/module/nbd/refcnt': 1,
   '/usr/sbin/nbd-client': '',
   '/usr/sbin/fusermount3': '',
+  '/proc/self/mountinfo': CGROUP_MOUNT,
   '/dev/fuse': '',
   '/dev/kmsg': `${adding('SS')}\n${adding('SSDsc')}`,
   '/sys/power/state': 'freeze mem disk',
@@ -46,7 +49,7 @@ function complaints(t, changes, { libraries = probeCodecLibraries(), daemon = {}
 const NO_MODULE = { '/sys/module/nbd/refcnt': undefined };
 const mounted = (options) => ({
   '/proc/swaps': '',
-  '/proc/self/mountinfo': `30 1 43:96 / /mnt rw - ext4 /dev/nbd3 ${options}`,
+  '/proc/self/mountinfo': `${CGROUP_MOUNT}\n30 1 43:96 / /mnt rw - ext4 /dev/nbd3 ${options}`,
 });
 
 t.test('each fault gives one finding, with its fix', async (t) => {

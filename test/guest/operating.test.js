@@ -2,6 +2,8 @@ import t from 'tap';
 import { guestSkipReason, runInGuest } from '../support/guest.js';
 
 const MIB = 2 ** 20;
+const TIMEOUT_MS = 900_000;
+t.setTimeout(TIMEOUT_MS);
 
 const SCRIPT = String.raw`
 set -u
@@ -51,7 +53,7 @@ umount /run/mnt; losetup -D; swapoff /dev/nbd0
 
 t.test(
   'status, doctor and the backing guards on a real kernel',
-  { skip: guestSkipReason(), timeout: 900_000 },
+  { skip: guestSkipReason(), timeout: TIMEOUT_MS },
   async (t) => {
     const { status, output } = await runInGuest(SCRIPT, { memoryMiB: 1024, cpus: 1, disksMiB: [32, 16] });
     t.equal(status, 0, 'the script ends', { output });
