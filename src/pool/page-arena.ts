@@ -31,6 +31,8 @@ export class PageArena {
   heldPages = 0;
 
   private readonly metadata = new RunSpace(1, 2 ** 31 / PAGE_WORDS);
+  /** A short cut to the first metadata segment, which is all that a pool of up to 20 million objects has. */
+  private lowWords: Int32Array = new Int32Array(0);
   private readonly spaces = Array.from(
     { length: MAX_RUN_PAGES },
     (_, index) => new RunSpace(index + 1, 2 ** 31 / MAX_RUN_PAGES),
@@ -68,7 +70,9 @@ export class PageArena {
 
   /** The first word of a new metadata page, or NONE. */
   allocateMetadataPage(): WordIndex {
-    return this.take(this.metadata, 1) * PAGE_WORDS;
+    const index = this.take(this.metadata, 1);
+    if (index !== 0) this.lowWords = this.metadata.segments[0].words;
+    return index * PAGE_WORDS;
   }
 
   freeMetadataPage(firstWord: WordIndex): void {
@@ -77,11 +81,12 @@ export class PageArena {
   }
 
   word(index: WordIndex): number {
-    return this.metadata.segments[index >> SEGMENT_WORDS_LOG2].words[index & WORD_IN_SEGMENT];
+    return index <= WORD_IN_SEGMENT ? this.lowWords[index] : this.wordsAround(index)[index & WORD_IN_SEGMENT];
   }
 
   setWord(index: WordIndex, value: number): void {
-    this.metadata.segments[index >> SEGMENT_WORDS_LOG2].words[index & WORD_IN_SEGMENT] = value;
+    if (index <= WORD_IN_SEGMENT) this.lowWords[index] = value;
+    else this.wordsAround(index)[index & WORD_IN_SEGMENT] = value;
   }
 
   /** Gives the cached free pages back to the host. */
@@ -93,6 +98,10 @@ export class PageArena {
   reset(): void {
     for (const space of [this.metadata, ...this.spaces]) space.reset();
     this.heldPages = 0;
+  }
+
+  private wordsAround(index: WordIndex): Int32Array {
+    return this.metadata.segments[index >> SEGMENT_WORDS_LOG2].words;
   }
 
   private take(space: RunSpace, pages: number): number {

@@ -65,14 +65,14 @@ t.test('the figures are those of the real codec and pool, from a file or a pipe'
   t.same(sizesOf(JSON.parse(piped.stdout)), sizesOf(analysis));
 });
 
-t.test('the report fits 80 columns of tables, and draws no progress into a pipe', async (t) => {
+t.test('the report names everything, fits 80 columns, and draws no progress into a pipe', async (t) => {
   const { code, stdout, stderr } = await runUzram(['analyze', mixedPath]);
   t.same([code, stderr], [0, '']);
   t.match(stdout, /mixed: 1.08 MiB, 278 pages, 8 same-filled\n/);
   t.match(stdout, /^Recommended: uzram serve --algorithm \w+ --pool zsmalloc$/m);
   for (const name of [...poolNames, ...availableCodecNames()])
     t.match(stdout, new RegExp(`^${name} +\\d`, 'm'));
-  t.notMatch(stdout, /NaN|Infinity|undefined|null|^\w.{80}/m);
+  t.notMatch(stdout, /NaN|Infinity|undefined|null|^(?!.*mixed:).{81}/m);
 });
 
 t.test('data with nothing to compress gets a plain answer', async (t) => {
@@ -151,6 +151,7 @@ t.test('the recommendation pays time only for a real gain in size', async (t) =>
       'If latency matters more, lz4 is 4.0 times as fast and 50% larger.',
       'zsmalloc can compact, so it stays dense when data is rewritten or discarded.',
       'For data that is written once, vstore takes 4% less memory.',
+      'This makes a small pool: in a large one, the overheads are lower.',
     ],
   });
 });

@@ -22,7 +22,7 @@ export interface CodecAnalysis {
   /** With no allocator: a page that does not shrink counts as 4096 bytes, and a same-filled one as none. */
   readonly compressedBytes: number;
   readonly ratio: number | null;
-  /** The mean time for a page. */
+  /** The mean CPU time for a page. */
   readonly compressMicroseconds: number | null;
   readonly decompressMicroseconds: number | null;
   readonly allocators: readonly AllocatorAnalysis[];

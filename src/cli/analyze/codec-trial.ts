@@ -1,7 +1,7 @@
-import { performance } from 'node:perf_hooks';
 import { type Codec, outputBoundBytes } from '../../codec/codec.js';
 import { createCodec } from '../../codec/registry.js';
 import { type Address, PAGE_BYTES, Region } from '../../linux/memory.js';
+import { threadTimeMs } from '../../linux/thread-time.js';
 import { BATCH_PAGES } from './page-source.js';
 
 const SLOT_BYTES = outputBoundBytes(PAGE_BYTES);
@@ -29,11 +29,11 @@ export class CodecTrial {
   add(pages: readonly Address[]): void {
     const { codec, sizes } = this;
     const slotOf = (page: number): Address => this.compressed.address + page * SLOT_BYTES;
-    const startedMs = performance.now();
+    const startedMs = threadTimeMs();
     for (let page = 0; page < pages.length; page++) {
       sizes[page] = Math.min(PAGE_BYTES, codec.compress(pages[page], PAGE_BYTES, slotOf(page)) || PAGE_BYTES);
     }
-    const compressedMs = performance.now();
+    const compressedMs = threadTimeMs();
     for (let page = 0; page < pages.length; page++) {
       this.pagesBySize[sizes[page]]++;
       if (sizes[page] === PAGE_BYTES) continue;
@@ -42,7 +42,7 @@ export class CodecTrial {
       }
     }
     this.compressMs += compressedMs - startedMs;
-    this.decompressMs += performance.now() - compressedMs;
+    this.decompressMs += threadTimeMs() - compressedMs;
   }
 
   dispose(): void {

@@ -1,5 +1,5 @@
-import { performance } from 'node:perf_hooks';
 import { PAGE_BYTES, Region } from '../../linux/memory.js';
+import { threadTimeMs } from '../../linux/thread-time.js';
 import { createPool } from '../../pool/drivers.js';
 import { NO_HANDLE } from '../../pool/pool.js';
 
@@ -17,7 +17,7 @@ export interface PoolOutcome {
   readonly hugePages: number;
   /** Whether `memoryBytes` is extrapolated. */
   readonly estimated: boolean;
-  /** The mean time to allocate an object and fill it, page faults included. */
+  /** The mean CPU time to allocate an object and fill it, page faults included. */
   readonly storeMicroseconds: number | null;
 }
 
@@ -33,14 +33,14 @@ export function tryPool(allocator: string, pagesBySize: Float64Array): PoolOutco
   const contents = new Region(PAGE_BYTES);
   const memoryAfter = new Float64Array(order.length + 1);
   let objects = 0;
-  const startedMs = performance.now();
+  const startedMs = threadTimeMs();
   while (objects < order.length && pool.totalBytes < MAX_POOL_BYTES) {
     const handle = pool.allocate(order[objects]);
     if (handle === NO_HANDLE) throw new Error(`ran out of memory while trying ${allocator}`);
     pool.write(handle, contents.address, order[objects]);
     memoryAfter[++objects] = pool.totalBytes;
   }
-  const elapsedMs = performance.now() - startedMs;
+  const elapsedMs = threadTimeMs() - startedMs;
   pool.destroy();
 
   // Every size class starts with a part-filled chain, so only the later growth says what more objects cost.

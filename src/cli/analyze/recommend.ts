@@ -1,5 +1,4 @@
 import { DEFAULT_CODEC } from '../../codec/registry.js';
-import { PAGE_BYTES } from '../../linux/memory.js';
 import { DEFAULT_POOL } from '../../pool/drivers.js';
 import type { Analysis, CodecAnalysis } from './analysis.js';
 
@@ -7,8 +6,8 @@ import type { Analysis, CodecAnalysis } from './analysis.js';
 const WORTHWHILE_CODEC_GAIN = 1.15;
 const WORTHWHILE_POOL_GAIN = 1.02;
 const WORTHWHILE_RATIO = 1.1;
-/** Below this, timings are mostly warm-up, and an allocator's overhead mostly its first, part-filled pages. */
-const TELLING_BYTES = 16 * 2 ** 20;
+/** In a smaller pool, the part-filled pages of each size class are much of the overhead. */
+const TELLING_POOL_BYTES = 32 * 2 ** 20;
 
 export interface Recommendation {
   readonly algorithm: string;
@@ -47,8 +46,8 @@ export function recommend({ pages, sameFilledPages, algorithms }: Analysis): Rec
     ...explainCodec(chosen, leastBy(algorithms, roundTripMicroseconds)),
     ...explainPool(chosen),
   ];
-  if ((pages - sameFilledPages) * PAGE_BYTES < TELLING_BYTES) {
-    reasons.push('With so little data the timings are rough, and the overheads higher than in a large pool.');
+  if (chosen.compressedBytes < TELLING_POOL_BYTES) {
+    reasons.push('This makes a small pool: in a large one, the overheads are lower.');
   }
   return { algorithm: chosen.algorithm, allocator: DEFAULT_POOL, reasons };
 }

@@ -1,7 +1,7 @@
 import type { Address } from '../../linux/memory.js';
 import type { ObjectId } from '../base-pool.js';
 import { DESCRIPTOR_WORDS, type Descriptor, type Descriptors, runOf } from '../descriptors.js';
-import { NONE, type PageArena, pagesOfRun } from '../page-arena.js';
+import { NONE, type PageArena, type Run, pagesOfRun } from '../page-arena.js';
 import { LINK_WORDS } from '../record-lists.js';
 import { RecordTable } from '../record-table.js';
 import { FullnessGroups, groupOf } from './fullness-groups.js';
@@ -14,6 +14,10 @@ export const SLOT_HEADER_BYTES = 4;
 const GROUP_LINKS = DESCRIPTOR_WORDS;
 const STATE = GROUP_LINKS + LINK_WORDS;
 const ZSPAGE_WORDS = STATE + 1;
+
+const classInState = (state: number): SizeClass => SIZE_CLASSES[state & 0xff];
+const usedInState = (state: number): number => (state >> 8) & 0x1ff;
+const firstFreeInState = (state: number): number => state >> 17;
 
 /** The zspages of every class, their slots, and the counts that follow from them. */
 export class Zspages {
@@ -45,7 +49,7 @@ export class Zspages {
   }
 
   usedSlotsOf(zspage: Descriptor): number {
-    return (this.arena.word(zspage + STATE) >> 8) & 0x1ff;
+    return usedInState(this.arena.word(zspage + STATE));
   }
 
   /** The object in a slot; negative for a free slot. */
@@ -74,46 +78,49 @@ export class Zspages {
 
   /** Returns the slot. */
   takeSlot(zspage: Descriptor, object: ObjectId): number {
-    const slot = this.firstFreeOf(zspage);
-    const nextFree = ~this.headerOf(zspage, slot);
-    this.setHeader(zspage, slot, object);
-    this.changeState(zspage, +1, nextFree);
-    return slot;
+    const { arena } = this;
+    const state = arena.word(zspage + STATE);
+    const run = runOf(arena, zspage);
+    const offsetBytes = firstFreeInState(state) * classInState(state).slotBytes;
+    this.changeState(zspage, run, state, +1, ~arena.runWord(run, offsetBytes));
+    arena.setRunWord(run, offsetBytes, object);
+    return firstFreeInState(state);
   }
 
   /** A zspage is freed with its last object. */
   releaseSlot(zspage: Descriptor, slot: number): void {
-    this.setHeader(zspage, slot, ~this.firstFreeOf(zspage));
-    this.changeState(zspage, -1, slot);
-    if (this.usedSlotsOf(zspage) > 0) return;
-    this.groups.remove(this.classOf(zspage).index, 0, zspage);
+    const { arena } = this;
+    const state = arena.word(zspage + STATE);
+    const run = runOf(arena, zspage);
+    arena.setRunWord(run, slot * classInState(state).slotBytes, ~firstFreeInState(state));
+    this.changeState(zspage, run, state, -1, slot);
+    if (usedInState(state) > 1) return;
+    this.groups.remove(classInState(state).index, 0, zspage);
     this.countZspage(zspage, -1);
     this.runs.close(this.descriptors, zspage);
   }
 
   private classOf(zspage: Descriptor): SizeClass {
-    return SIZE_CLASSES[this.arena.word(zspage + STATE) & 0xff];
+    return classInState(this.arena.word(zspage + STATE));
   }
 
   private pagesOf(zspage: Descriptor): number {
     return pagesOfRun(runOf(this.arena, zspage));
   }
 
-  private firstFreeOf(zspage: Descriptor): number {
-    return this.arena.word(zspage + STATE) >> 17;
-  }
-
-  private setHeader(zspage: Descriptor, slot: number, header: number): void {
-    this.arena.setRunWord(runOf(this.arena, zspage), slot * this.classOf(zspage).slotBytes, header);
-  }
-
-  private changeState(zspage: Descriptor, usedChange: 1 | -1, firstFree: number): void {
-    const sizeClass = this.classOf(zspage);
-    const slots = slotsIn(this.pagesOf(zspage), sizeClass.slotBytes);
-    const usedSlots = this.usedSlotsOf(zspage) + usedChange;
+  private changeState(
+    zspage: Descriptor,
+    run: Run,
+    state: number,
+    usedChange: 1 | -1,
+    firstFree: number,
+  ): void {
+    const sizeClass = classInState(state);
+    const slots = slotsIn(pagesOfRun(run), sizeClass.slotBytes);
+    const usedSlots = usedInState(state) + usedChange;
     this.arena.setWord(zspage + STATE, sizeClass.index | (usedSlots << 8) | (firstFree << 17));
     this.countFreeSlots(sizeClass, -usedChange);
-    const oldGroup = groupOf(usedSlots - usedChange, slots);
+    const oldGroup = groupOf(usedInState(state), slots);
     const newGroup = groupOf(usedSlots, slots);
     if (oldGroup === newGroup) return;
     this.groups.remove(sizeClass.index, oldGroup, zspage);
