@@ -27,12 +27,12 @@ export function asErrnoError(error: unknown): ErrnoError {
   return error instanceof ErrnoError ? error : new ErrnoError(errnoCodeOf(error) ?? 'EIO', messageOf(error));
 }
 
-function cleanValue(text: string): string {
+function cleanValue(text: string, verbatim = false): string {
   if (Buffer.byteLength(text) > MAX_VALUE_BYTES) throw invalid(`the value is over ${MAX_VALUE_BYTES} bytes`);
   // C programs often write the terminator too.
-  const value = text.replace(/\0+$/, '').trim();
+  const value = text.replace(/\0+$/, '').replace(/\r?\n?$/, '');
   if (value.includes('\0')) throw invalid('the value contains a NUL byte');
-  return value;
+  return verbatim ? value : value.trim();
 }
 
 export function bindAttribute<Owner>(attribute: Attribute<Owner>, home: FileOwner<Owner>): ControlFile {
@@ -52,7 +52,7 @@ export function bindAttribute<Owner>(attribute: Attribute<Owner>, home: FileOwne
     async write(value, context = {}) {
       try {
         if (!write) throw new ErrnoError('EACCES', `${name} is read-only`);
-        await write(presentOwner(), cleanValue(value), context);
+        await write(presentOwner(), cleanValue(value, attribute.verbatim), context);
       } catch (error) {
         const refusal = asErrnoError(error);
         home.noteRefusal(`${name}: ${refusal.message.replaceAll('\n', ' ')} (${refusal.code})`);

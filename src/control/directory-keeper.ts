@@ -16,6 +16,8 @@ export type ControlModeChoice = (typeof CONTROL_MODES)[number];
 export class DirectoryKeeper {
   private front: DirectoryFront | undefined;
   private latestMode: ControlMode = 'files';
+  /** Tells a report from the present front from a late one from its predecessor. */
+  private starts = 0;
   private lossTimesMs: number[] = [];
   private recovery: Promise<void> = Promise.resolve();
 
@@ -32,10 +34,12 @@ export class DirectoryKeeper {
 
   async start(choice = this.choice): Promise<void> {
     const directory = await prepareDirectory(this.directory);
+    const starts = ++this.starts;
     const onLost = (cause: string): void => {
-      if (front !== this.front) return;
+      if (!this.front || starts !== this.starts) return;
+      const lost = this.front;
       this.front = undefined;
-      this.recovery = this.recover(front, cause);
+      this.recovery = this.recover(lost, cause);
     };
     const front = await this.startFront(
       { directory, registry: this.registry, log: this.log, onLost },

@@ -120,7 +120,10 @@ export function ifGiven<Value>(text: string | undefined, parse: (text: string) =
 
 /** Makes a path absolute, and leaves `..` for the kernel to follow. The daemon's own directory is never meant. */
 export function parsePath(text: string, writerDirectory: string | undefined): string {
-  if (text === '') throw invalid('the path is empty');
+  if (text.trim() === '') throw invalid('the path is empty');
+  // Decoding has already lost the bytes, so this would name some other file.
+  if (text.includes('\uFFFD')) throw invalid(`the path ${quote(text)} is not valid UTF-8`);
+  if (text.includes('\n')) throw invalid(`the path ${quote(text)} has more than one line`);
   if (text.startsWith('/')) return text;
   if (writerDirectory === undefined) {
     throw invalid(`${quote(text)} is relative to an unknown directory: give an absolute path`);

@@ -167,6 +167,8 @@ t.test('a file system is overwritten only when forced', async (t) => {
   await set('backing_dev_force', '1');
   await set('backing_dev', 'store');
   t.equal(get('backing_dev'), `${folder}/store\n`);
+  await set('backing_dev', 'A store \r\n');
+  t.equal(get('backing_dev'), `${folder}/A store \n`, 'blanks and letter case count in a path');
   await set('backing_dev', 'None');
   t.equal(get('backing_dev'), 'none\n');
 });

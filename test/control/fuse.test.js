@@ -11,6 +11,7 @@ import {
 } from '../support/control.js';
 
 const options = { skip: fuseSkipReason() };
+const abortSkipReason = process.geteuid() !== 0 && !process.env.CI && 'only root can abort a connection';
 const unmount = (directory) => run('fusermount3', ['-u', '-z', directory]);
 
 t.test('the tree, its modes and its errnos', options, async (t) => {
@@ -120,6 +121,22 @@ t.test('it comes back after an unmount, and falls back if that goes on', options
   t.ok(starts() > 2);
   lodger.child.stdin.end();
 });
+
+t.test(
+  'it comes back after its connection is aborted',
+  { skip: options.skip || abortSkipReason },
+  async (t) => {
+    const { shell, directory, device, logLines } = await startTestControl(t, 'fuse');
+    const runs = holdCompaction(device);
+    const writer = shell('echo 1 > compact');
+    await until(() => runs.length === 1);
+    await run('umount', ['--force', directory]);
+    t.equal((await writer).status, 1);
+    await until(() => logLines.filter((line) => line.includes('mounted with FUSE')).length === 2);
+    t.ok(runs[0].signal.aborted);
+    t.equal((await shell('cat initstate')).stdout, '0\n');
+  },
+);
 
 t.test('closing stops a running write, and leaves an empty directory', options, async (t) => {
   const { shell, device, control, directory } = await startTestControl(t, 'fuse');

@@ -12,7 +12,10 @@ function recordWrites(device) {
     let value = 1;
     Object.defineProperty(device, property, {
       get: () => value,
-      set: (next) => writes.push(`${property}=${(value = next)}`),
+      set(next) {
+        value = next;
+        writes.push(`${property}=${next}`);
+      },
     });
   }
   return writes;

@@ -110,5 +110,6 @@ t.test('paths', async (t) => {
   t.equal(parsePath('/A/b', undefined), '/A/b');
   t.equal(parsePath('./b', '/'), '/b');
   t.equal(parsePath('link/../b', '/a'), '/a/link/../b');
+  for (const text of [' ', '/a\n/b', '/caf\uFFFD']) t.throws(() => parsePath(text, '/'), EINVAL);
   t.throws(() => parsePath('b', undefined), { message: /absolute path/ });
 });

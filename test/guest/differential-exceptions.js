@@ -93,7 +93,7 @@ export const incomparable = {
     ),
   // Times differ, the NBD driver reads a partition table, and zram counts no discards. Sectors written must agree.
   stat: (text) => mapColumns(text, (column, index) => (index === 6 ? column : hide(column))),
-  // The two sides run one after the other.
+  // The two sides take each step one after the other.
   block_state: (text) => text.replace(/[ \d]{12}\.\d{6}/g, 'time'),
   // The guest's kernel has no lzo.
   comp_algorithm: (text) => text.replace('lzo ', ''),

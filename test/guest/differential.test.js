@@ -49,6 +49,7 @@ t.test('uzram and kernel zram', { skip: guestSkipReason(), timeout: TIMEOUT_SECO
   if (!t.equal(status, 0, 'the guest ran every step', { output })) return;
   const outcomes = JSON.parse(readFileSync(join(share, 'outcomes.json'), 'utf8'));
 
+  const reads = [];
   for (const [name, steps] of Object.entries(agreements)) {
     const results = outcomes.shift();
     // One disagreement leaves the two in different states, so only the first says anything.
@@ -59,12 +60,9 @@ t.test('uzram and kernel zram', { skip: guestSkipReason(), timeout: TIMEOUT_SECO
       ...results[index],
       latestChanges: before.slice(-5),
     });
-    const reads = results.filter((_result, at) => steps[at].action === 'read');
-    t.ok(
-      reads.every(({ uzram }) => uzram.includes(' bytes, ')),
-      'and not because both fail to read',
-    );
+    reads.push(...results.filter((_result, at) => steps[at].action === 'read'));
   }
+  t.ok(reads.length > 0 && reads.every(({ uzram }) => uzram.includes(' bytes, ')), 'every read gave data');
   for (const { why, kernel, uzram } of differentOutcomes)
     t.same(outcomes.shift().at(-1), { kernel, uzram }, why);
 });

@@ -21,6 +21,8 @@ export interface Attribute<Owner = RegisteredDevice> {
   readonly onDemand?: true;
   /** A write lasts as long as the work that it starts. */
   readonly longRunning?: true;
+  /** Its value is a path, in which blanks count. Only the line end is removed. */
+  readonly verbatim?: true;
   readonly read?: (owner: Owner) => Content;
   /** `value` has no blanks or line ends around it. Refuses with an ErrnoError. */
   readonly write?: (owner: Owner, value: string, context: WriteContext) => void | Promise<void>;

@@ -57,7 +57,10 @@ function* blockState(device: Device): Generator<string> {
     let piece = '';
     for (let count = 0; count < PAGES_PER_PIECE; count++) {
       const page = device.nextPageState(nextIndex);
-      if (!page) return yield piece;
+      if (!page) {
+        yield piece;
+        return;
+      }
       piece += pageLine(page);
       nextIndex = page.index + 1;
     }

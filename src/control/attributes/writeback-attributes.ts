@@ -47,9 +47,10 @@ export const writebackAttributes: readonly Attribute[] = [
     rules:
       'A path, or `none`. It is opened exclusively, and a missing file is created. One that is in use, or ' +
       'that holds a file system or another known signature, is refused. EBUSY once started.',
+    verbatim: true,
     read: ({ device }) => line(device.backingPath ?? 'none'),
     write({ device, state }, value, { directory }) {
-      if (value.toLowerCase() === 'none') return device.setBacking(undefined);
+      if (value.trim().toLowerCase() === 'none') return device.setBacking(undefined);
       return device.setBacking(() => openBacking(parsePath(value, directory), { force: state.forceBacking }));
     },
   },
