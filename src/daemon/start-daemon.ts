@@ -14,6 +14,7 @@ import { controlSocketPath } from './paths.js';
 import { findKernelClients, type KernelClient } from './shutdown/kernel-clients.js';
 import { AttachmentWatch } from './swap/attachment-watch.js';
 import { refuseOrphanedDevices } from './swap/attachments.js';
+import { keepYoungHeapSmall } from './young-heap.js';
 
 export interface StartOptions {
   readonly settings: Settings;
@@ -72,6 +73,7 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
 
   const threads = await CompressionThreads.start(settings.threadCount ?? defaultThreadCount(), onFault);
   cleanups.add(() => threads.stop());
+  keepYoungHeapSmall();
   const registry = createRegistry(threads, onFault);
   cleanups.add(async () => void (await Promise.all(registry.list().map(({ device }) => device.reset()))));
   await addDevices(registry, settings.devices);

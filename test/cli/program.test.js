@@ -21,7 +21,7 @@ t.test('exit codes', async (t) => {
   t.match(absent, { code: 3, stderr: /^uzram: no daemon runs at \S+: .*uzram serve.*\n$/ });
 });
 
-t.test('a command loads no other command's code', async (t) => {
+t.test("a command loads no other command's code", async (t) => {
   const report = `process.on('exit', () => console.error(fs.readFileSync('/proc/self/maps', 'utf8')))`;
   const source = `import fs from 'node:fs'; ${report}`;
   const env = { NODE_OPTIONS: `--import data:text/javascript,${encodeURIComponent(source)}` };

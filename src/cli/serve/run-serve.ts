@@ -2,6 +2,7 @@ import { statSync } from 'node:fs';
 import type { Flags } from '../../daemon/config/given-values.js';
 import { loadSettings, type Settings } from '../../daemon/config/settings.js';
 import { harden, type Hardening } from '../../daemon/hardening.js';
+import { keepYoungHeapSmall } from '../../daemon/young-heap.js';
 import { asUsageError, exitIfReaderLeft } from '../errors.js';
 import { describeNextSteps } from './next-steps.js';
 
@@ -25,6 +26,7 @@ function refusePipes({ files }: Settings): void {
 }
 
 export async function runServe(flags: Flags): Promise<void> {
+  keepYoungHeapSmall();
   const settings = await asUsageError(() => loadSettings(flags));
   const earlyWarnings: string[] = [];
   let warn = (message: string): void => void earlyWarnings.push(message);
