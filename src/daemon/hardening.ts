@@ -13,6 +13,9 @@ const OOM_ADJUSTMENT_PATH = '/proc/self/oom_score_adj';
 /** The lowest: what we need is the page allocator's reserve for real-time tasks, not to come before them. */
 const REAL_TIME_PRIORITY = 1;
 
+/** A young heap that grows, or four compilers at once, would take megabytes of that reserve in one go. */
+const NODE_OPTIONS = ['--max-semi-space-size=2', '--v8-pool-size=1'];
+
 export interface Hardening {
   /** Locks the libraries that have been loaded since. Never throws. */
   lockNewCode(): void;
@@ -53,7 +56,7 @@ export function harden(warn: (message: string) => void): Hardening {
   const marked = !isIoFlusher() && attempt('ioFlusher', () => setIoFlusher(true));
   if ((moved || marked) && process.env[RESTARTED_VARIABLE] !== String(process.pid)) {
     attempt('ioFlusher', () =>
-      restartProcess([], { ...process.env, [RESTARTED_VARIABLE]: String(process.pid) }),
+      restartProcess(NODE_OPTIONS, { ...process.env, [RESTARTED_VARIABLE]: String(process.pid) }),
     );
   }
   attempt('realTime', () => setPolicyOfAllThreads(SchedulingPolicy.roundRobin, REAL_TIME_PRIORITY));

@@ -12,6 +12,7 @@ const setScheduler = libc.func('int sched_setscheduler(int, int, const void *)')
   policy: number,
   priority: Int32Array,
 ) => number;
+const getScheduler = libc.func('int sched_getscheduler(int)') as (threadId: number) => number;
 const prctl = libc.func('int prctl(int, unsigned long, unsigned long, unsigned long, unsigned long)') as (
   ...values: [number, number, number, number, number]
 ) => number;
@@ -25,6 +26,11 @@ function check(call: string, result: number): void {
 /** For one thread. Threads and processes that it starts inherit the policy. */
 export function setSchedulingPolicy(threadId: number, policy: SchedulingPolicy, priority: number): void {
   check('sched_setscheduler', setScheduler(threadId, policy, Int32Array.of(priority)));
+}
+
+export function isRealTime(): boolean {
+  const policy = getScheduler(0);
+  return policy === SchedulingPolicy.fifo || policy === SchedulingPolicy.roundRobin;
 }
 
 /**

@@ -2,9 +2,12 @@ import { spawn } from 'node:child_process';
 import type { Socket } from 'node:net';
 import { messageOf } from '../../linux/errno.js';
 import { readKernelFile } from '../../linux/kernel-files.js';
+import { isRealTime } from '../../linux/scheduling.js';
 import { forgetAttachment, recordAttachment } from './attachments.js';
 import { clientPidOf, describeUse, listNbdDevices, listNbdNames } from './nbd-devices.js';
+import { Reserve } from './reserve.js';
 import { toolEnvironment } from './tools.js';
+import { raiseMinFree, restoreMinFree } from './tuning.js';
 
 interface Client {
   readonly pid?: number;
@@ -30,6 +33,7 @@ done`;
 
 /** Notices when the kernel becomes a client, by `uzram swapon` or by a bare nbd-client. */
 export class AttachmentWatch {
+  readonly reserve = new Reserve();
   private readonly sentinel: Socket | undefined;
   /** Client process IDs by device name. */
   private readonly known = new Map<string, number>();
@@ -67,6 +71,7 @@ export class AttachmentWatch {
     for (const device of listNbdDevices()) {
       if (describeUse(device) === undefined) forgetAttachment(this.socketPath, device.path);
     }
+    if (this.known.size > 0) restoreMinFree();
   }
 
   private lookLater(round: number): void {
@@ -79,6 +84,16 @@ export class AttachmentWatch {
         this.warn(`cannot record which device is attached: ${messageOf(error)}`);
       }
     }, LOOK_DELAYS_MS[round]).unref();
+  }
+
+  /** The kernel's own vm.min_free_kbytes is too small on a small host, and a bare nbd-client leaves it so. */
+  private prepareForSwap(devicePath: string, exportName: string): void {
+    try {
+      raiseMinFree();
+    } catch (error) {
+      this.warn(`${messageOf(error)}, so as swap ${devicePath} can hang the host`);
+    }
+    this.reserve.noteAttachment(devicePath, exportName);
   }
 
   /** Returns whether every client is accounted for. */
@@ -95,6 +110,7 @@ export class AttachmentWatch {
       this.known.set(name, pid);
       this.sentinel?.write(`${name}:${pid}\n`);
       recordAttachment(this.socketPath, { path: `/dev/${name}`, clientPid: pid, exportName });
+      if (isRealTime()) this.prepareForSwap(`/dev/${name}`, exportName);
     }
     return settled;
   }

@@ -3,7 +3,7 @@ import { readKernelFile, sizeField } from '../../linux/kernel-files.js';
 import { parseSwaps, type SwapEntry } from '../../linux/proc-tables.js';
 import { answers, detach, findDevice, findSignature } from './attach.js';
 import { findAttachments, forgetAttachment, type Attachment } from './attachments.js';
-import { describeUse, listNbdDevices } from './nbd-devices.js';
+import { describeUse } from './nbd-devices.js';
 import { runTool } from './tools.js';
 import { restoreMinFree } from './tuning.js';
 
@@ -44,8 +44,9 @@ function refuseUnlessItFits(area: SwapEntry): void {
   );
 }
 
-export function restoreHostIfUnused(): void {
-  if (listNbdDevices().every(({ swaps }) => swaps.length === 0)) restoreMinFree();
+/** A device that is still attached may yet become swap by hand. */
+export function restoreHostIfUnused(socketPath: string): void {
+  if (findAttachments(socketPath).length === 0) restoreMinFree();
 }
 
 /** Returns whether the device was one for swap. If not, it is left alone. */
@@ -98,7 +99,7 @@ export async function swapOff(request: SwapOffRequest): Promise<string[]> {
       failures.push(messageOf(error));
     }
   }
-  restoreHostIfUnused();
+  restoreHostIfUnused(request.socketPath);
   if (failures.length > 0) throw new Error(failures.join('; '));
   return done;
 }

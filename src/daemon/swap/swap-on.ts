@@ -70,8 +70,8 @@ export async function swapOn(request: SwapOnRequest): Promise<SwapOnResult> {
     };
   } catch (error) {
     try {
-      restoreHostIfUnused();
       if (isNew) await detach(socketPath, device.path);
+      restoreHostIfUnused(socketPath);
     } catch (undoError) {
       throw new Error(`${messageOf(error)}; and then ${messageOf(undoError)}`, { cause: undoError });
     }

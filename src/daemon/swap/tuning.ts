@@ -3,6 +3,7 @@ import { totalmem } from 'node:os';
 import { basename } from 'node:path';
 import { messageOf } from '../../linux/errno.js';
 import { readKernelFile, writeKernelFile } from '../../linux/kernel-files.js';
+import { listNbdDevices } from './nbd-devices.js';
 
 const MIN_FREE_PATH = '/proc/sys/vm/min_free_kbytes';
 
@@ -37,14 +38,18 @@ export function raiseMinFree(): void {
   const presentKiB = Number(readFileSync(MIN_FREE_PATH, 'utf8'));
   const wantedKiB = wantedMinFreeKiB();
   if (presentKiB >= wantedKiB) return;
+  try {
+    writeKernelFile(MIN_FREE_PATH, wantedKiB);
+  } catch (error) {
+    throw new Error(`cannot raise vm.min_free_kbytes to ${wantedKiB}: ${messageOf(error)}`, { cause: error });
+  }
   writeFileSync(SAVED_MIN_FREE_PATH, `${presentKiB} ${wantedKiB}\n`);
-  writeKernelFile(MIN_FREE_PATH, wantedKiB);
 }
 
-/** Leaves it alone if someone else has set it since. */
+/** Leaves it alone while any NBD device is swap, and if someone else has set it since. */
 export function restoreMinFree(): void {
   const [ownKiB, raisedKiB] = readKernelFile(SAVED_MIN_FREE_PATH)?.split(' ') ?? [];
-  if (raisedKiB === undefined) return;
+  if (raisedKiB === undefined || listNbdDevices().some(({ swaps }) => swaps.length > 0)) return;
   if (readKernelFile(MIN_FREE_PATH) === raisedKiB) writeKernelFile(MIN_FREE_PATH, ownKiB);
   rmSync(SAVED_MIN_FREE_PATH, { force: true });
 }

@@ -77,6 +77,6 @@ fact killed.program $?
 try successor uzram serve --socket $S --control $C --size 256M
 try orphan uzram swapoff --socket $S
 await test -z "$(swaps)"
-fact orphan.left "$(attached)"
+fact orphan.left "$(attached)/$(min_free)"
 start_daemon --size 256M
 fact successor.later started

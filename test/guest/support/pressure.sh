@@ -34,12 +34,12 @@ provoke_log_lines() {
   while pause 1; [ ! -e /run/test/stop ]; do echo rubbish 2>/dev/null >$C/zram0/disksize; done
 }
 
-scenario_one() { memory-hog --passes 2 --name one "$(share_of_room 125)"; }
+scenario_one() { memory-hog --to-and-fro --passes 2 --name one "$(share_of_room 125)"; }
 
 scenario_four() {
   local index status=0 pids=()
   for index in 1 2 3 4; do
-    memory-hog --passes 2 --name "four-$index" "$(share_of_room 31)" &
+    memory-hog --to-and-fro --passes 2 --name "four-$index" "$(share_of_room 31)" &
     pids+=($!)
   done
   for index in "${pids[@]}"; do wait "$index" || status=$?; done
@@ -59,7 +59,7 @@ scenario_limit() {
 }
 
 # After a kill, the host must go on swapping.
-scenario_again() { memory-hog --name again "$(share_of_room 115)"; }
+scenario_again() { memory-hog --to-and-fro --name again "$(share_of_room 115)"; }
 
 flags=(--size "${disk_mib}M")
 if [ -n "$limit_mib" ]; then flags+=(--mem-limit "${limit_mib}M"); fi

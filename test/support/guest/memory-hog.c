@@ -15,6 +15,7 @@ static const char usage[] =
     "Writes MIB mebibytes and checks every page. Exits with 0 if all was intact, and 1 if not.\n"
     "  --passes N      write and check this many times, with new contents each time (default 1)\n"
     "  --content KIND  typical (like a program's heap: about 2.7 to 1 with lz4) or random\n"
+    "  --to-and-fro    turn round at each end, so that what is still in memory need not be swapped in\n"
     "  --hold FILE     create FILE after the last write, and check only after SIGUSR1\n"
     "  --ballast       only take the memory and lock it, quickly; use it with --hold\n"
     "  --dump          write the pages to standard output instead\n"
@@ -25,7 +26,7 @@ enum { SAMPLE_WORDS = 64 * 1024, REPORT_EVERY_SECONDS = 5 };
 
 static uint64_t sample[SAMPLE_WORDS + 2 * PAGE_WORDS];
 static const char *name = "memory-hog";
-static int random_content;
+static int random_content, to_and_fro;
 static uint64_t run_seed;
 static double started_at;
 
@@ -90,7 +91,10 @@ static double now(void) {
 // Checks what pass `old_pass` wrote, and writes `new_pass`. Zero leaves that half out.
 static void sweep(uint64_t *memory, size_t pages, int old_pass, int new_pass) {
   static double reported_at;
-  for (size_t page = 0; page < pages; page++) {
+  int backwards = to_and_fro && old_pass % 2;
+  for (size_t done = 0; done < pages; done++) {
+    size_t within_mib = done % PAGES_PER_MIB;
+    size_t page = backwards ? pages - PAGES_PER_MIB - (done - within_mib) + within_mib : done;
     uint64_t *words = memory + page * PAGE_WORDS;
     if (old_pass && !page_is_intact(words, key_of(page, old_pass))) {
       printf("%s: CORRUPT page %zu of pass %d\n", name, page, old_pass);
@@ -100,7 +104,7 @@ static void sweep(uint64_t *memory, size_t pages, int old_pass, int new_pass) {
     if (page % 64 == 0 && now() - started_at - reported_at >= REPORT_EVERY_SECONDS) {
       reported_at = now() - started_at;
       printf("%s: %s pass %d, at %zu MiB after %.0f s\n", name, new_pass ? "writing" : "checking",
-             new_pass ? new_pass : old_pass, page / PAGES_PER_MIB, reported_at);
+             new_pass ? new_pass : old_pass, done / PAGES_PER_MIB, reported_at);
     }
   }
 }
@@ -128,7 +132,7 @@ static int dump(size_t pages) {
 int main(int argc, char **argv) {
   static const struct option options[] = {{"passes", 1, 0, 'p'}, {"content", 1, 0, 'c'}, {"hold", 1, 0, 'h'},
                                           {"ballast", 0, 0, 'b'}, {"dump", 0, 0, 'd'},   {"name", 1, 0, 'n'},
-                                          {0, 0, 0, 0}};
+                                          {"to-and-fro", 0, 0, 't'}, {0, 0, 0, 0}};
   const char *hold_path = NULL;
   int passes = 1, ballast = 0, dumping = 0;
   for (int option; (option = getopt_long(argc, argv, "", options, NULL)) != -1;) {
@@ -136,6 +140,7 @@ int main(int argc, char **argv) {
     else if (option == 'c' && !strcmp(optarg, "random")) random_content = 1;
     else if (option == 'c' && !strcmp(optarg, "typical")) random_content = 0;
     else if (option == 'h') hold_path = optarg;
+    else if (option == 't') to_and_fro = 1;
     else if (option == 'b') ballast = 1;
     else if (option == 'd') dumping = 1;
     else if (option == 'n') name = optarg;

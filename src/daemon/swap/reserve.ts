@@ -1,0 +1,71 @@
+import { join } from 'node:path';
+import { systemClock } from '../../linux/clock.js';
+import { freeMemoryBytes, hostPageBytes } from '../../linux/free-memory.js';
+import { readKernelFile } from '../../linux/kernel-files.js';
+import { parseSwaps } from '../../linux/proc-tables.js';
+
+/** Other tasks stop at vm.min_free_kbytes, and real-time ones at half of it. The pool stops midway. */
+const FLOOR_SHARE = 0.75;
+/** While memory is plentiful, this many allocations of up to 32 KiB pass between two looks. */
+const ALLOCATIONS_PER_LOOK = 8;
+const REREAD_AFTER_MS = 1000;
+
+/** Free memory in the low zones that the kernel keeps from ordinary allocations, given /proc/zoneinfo. */
+export function protectedBytes(zoneInfo: string): number {
+  const zones = [...zoneInfo.matchAll(/managed +(\d+)[^]*?protection: \((.*)\)/g)];
+  const pages = zones.map(([, managed, protection]) =>
+    Math.min(Number(managed), Math.max(...protection.split(',').map(Number))),
+  );
+  return pages.reduce((sum, count) => sum + count, 0) * hostPageBytes;
+}
+
+/**
+ * Keeps the pools from taking the last memory that the daemon can get, which it needs in order to answer at all.
+ * Without an answer, every task that could call the OOM killer waits for the device instead, for ever.
+ * A refused swap write loses nothing, as the kernel keeps the page. Any other would, so only swap is refused.
+ */
+export class Reserve {
+  /** Export names by device path. */
+  private readonly attached = new Map<string, string>();
+  private swapExports: string[] = [];
+  private unusableBytes = 0;
+  private floorBytes = 0;
+  private readAtMs = -Infinity;
+  private allocationsUntilLook = 0;
+
+  constructor(
+    private readonly root = '/',
+    private readonly freeBytes = freeMemoryBytes,
+    private readonly nowMs = (): number => systemClock.nowMs(),
+  ) {}
+
+  noteAttachment(devicePath: string, exportName: string): void {
+    this.attached.set(devicePath, exportName);
+    this.unusableBytes = protectedBytes(this.read('proc/zoneinfo'));
+    this.reread();
+  }
+
+  /** Whether this export's pool must not grow now. */
+  refuses(exportName: string): boolean {
+    if (this.attached.size === 0 || this.allocationsUntilLook-- > 0) return false;
+    const freeBytes = this.freeBytes();
+    if (this.nowMs() - this.readAtMs >= REREAD_AFTER_MS) this.reread();
+    const isLow = freeBytes < this.floorBytes;
+    this.allocationsUntilLook = isLow ? 0 : ALLOCATIONS_PER_LOOK - 1;
+    return isLow && this.swapExports.includes(exportName);
+  }
+
+  /** swapon follows the attachment, and the administrator may set the watermark at any time. */
+  private reread(): void {
+    this.readAtMs = this.nowMs();
+    const minFreeBytes = Number(this.read('proc/sys/vm/min_free_kbytes')) * 1024;
+    this.floorBytes = this.unusableBytes + minFreeBytes * FLOOR_SHARE;
+    this.swapExports = parseSwaps(this.read('proc/swaps')).flatMap(
+      ({ path }) => this.attached.get(path) ?? [],
+    );
+  }
+
+  private read(path: string): string {
+    return readKernelFile(join(this.root, path)) ?? '';
+  }
+}
