@@ -8,7 +8,7 @@ export function tally(output, endedWell) {
   let planned;
   // Diagnostics may quote anything, TAP included.
   for (const line of output.replace(/^( +)---\n[^]*?^\1\.\.\.$/gm, '').split('\n')) {
-    if (/^ *(ok\b|not ok\b|1\.\.0\b).*(?<!\\)# (SKIP|TODO)\b/i.test(line)) counts.skips.push(line.trim());
+    if (/^ *(not )?ok\b.*(?<!\\)# (SKIP|TODO)\b/i.test(line)) counts.skips.push(line.trim());
     planned = /^1\.\.(\d+)/.exec(line)?.[1] ?? planned;
     if (!/^(not )?ok\b/.test(line)) continue;
     if (line.startsWith('not') && !/# TODO\b/i.test(line)) counts.failed++;
@@ -16,7 +16,6 @@ export function tally(output, endedWell) {
     skipsBefore = counts.skips.length;
   }
   const isComplete = Number(planned) === counts.passed + counts.failed + counts.skipped;
-  if (planned === '0' && counts.skips.length > 0) counts.skipped++;
   if (counts.failed === 0 && !(endedWell && isComplete && counts.passed + counts.skipped > 0))
     counts.failed++;
   return counts;
