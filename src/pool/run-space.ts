@@ -98,8 +98,10 @@ export class RunSpace {
   }
 
   trim(): void {
-    if (this.heldRuns === 0) this.reset();
-    else this.flush(this.cachedRuns);
+    if (this.cachedRuns === 0) return;
+    this.flush(this.cachedRuns);
+    // Run 0 keeps `flush` from doing this. Segments stay mapped, since V8 answers each new one with a full GC.
+    if (this.heldRuns === 0) this.segments[0].releaseAll();
   }
 
   reset(): void {

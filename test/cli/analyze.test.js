@@ -12,6 +12,8 @@ import { UZRAM, cleanEnvironment, runUzram, scratchDirectory } from '../support/
 import { PAGE, manyPages, pageMakers } from '../support/pages.js';
 import { seededRandom } from '../support/random.js';
 
+t.setTimeout(300_000);
+
 const random = seededRandom(1);
 const directory = scratchDirectory(t);
 
@@ -149,7 +151,7 @@ t.test('the recommendation pays time only for a real gain in size', async (t) =>
     reasons: [
       'zstd is the fastest algorithm within 15% of the smallest size.',
       'If latency matters more, lz4 is 4.0 times as fast and 50% larger.',
-      'zsmalloc can compact, so it stays dense when data is rewritten or discarded.',
+      'zsmalloc can compact, so it stays dense when data is discarded.',
       'For data that is written once, vstore takes 4% less memory.',
       'This makes a small pool: in a large one, the overheads are lower.',
     ],

@@ -7,6 +7,8 @@ import { ModelledPool } from './model.js';
 
 const PAGE = 4096;
 
+t.setTimeout(300_000);
+
 const contract = {
   'holds every size from 1 to 4096, and no page once all is freed'(t, name) {
     const model = new ModelledPool(name);

@@ -65,7 +65,7 @@ function explainCodec(chosen: CodecAnalysis, fastest: CodecAnalysis): string[] {
 }
 
 function explainPool({ allocators }: CodecAnalysis): string[] {
-  const reason = `${DEFAULT_POOL} can compact, so it stays dense when data is rewritten or discarded.`;
+  const reason = `${DEFAULT_POOL} can compact, so it stays dense when data is discarded.`;
   const densest = leastBy(allocators, (outcome) => outcome.memoryBytes);
   const defaultBytes = allocators.find(({ allocator }) => allocator === DEFAULT_POOL)?.memoryBytes ?? 0;
   if (defaultBytes <= densest.memoryBytes * WORTHWHILE_POOL_GAIN) return [reason];
