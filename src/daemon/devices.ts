@@ -10,15 +10,18 @@ import { createTiering } from '../tiering/create-tiering.js';
 import type { DeviceSettings } from './config/device-settings.js';
 import type { Given } from './config/given-values.js';
 import { SettingError } from './config/ini.js';
+import type { Reserve } from './swap/reserve.js';
 
 type AttributeWrite = readonly [attribute: string, given: Given<unknown>, text: string];
 
 export function createRegistry(
   threads: CompressionThreads,
   onFault: (message: string) => void,
+  reserve?: Reserve,
 ): DeviceRegistry {
   return new DeviceRegistry((name) => {
-    const device = new ZramDevice(name, { threads, clock: systemClock, onFault });
+    const refuseAllocation = reserve && ((): boolean => reserve.refuses(name));
+    const device = new ZramDevice(name, { threads, clock: systemClock, onFault, refuseAllocation });
     return { device, tiering: createTiering(device, systemClock, onFault) };
   });
 }

@@ -74,7 +74,7 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
   const threads = await CompressionThreads.start(settings.threadCount ?? defaultThreadCount(), onFault);
   cleanups.add(() => threads.stop());
   keepYoungHeapSmall();
-  const registry = createRegistry(threads, onFault);
+  const registry = createRegistry(threads, onFault, watch.reserve);
   cleanups.add(async () => void (await Promise.all(registry.list().map(({ device }) => device.reset()))));
   await addDevices(registry, settings.devices);
   await startDevices(registry, settings.devices);

@@ -39,6 +39,7 @@ export class PageStore {
     readonly environment: DeviceEnvironment,
   ) {
     this.slots = new SlotTable(pageCount);
+    this.arena.refuseAllocation = environment.refuseAllocation;
     this.pool = createPool(settings.poolName, this.arena);
     this.groups = new GroupStore(this);
     const file = settings.backingFile;

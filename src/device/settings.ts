@@ -11,6 +11,8 @@ export interface DeviceEnvironment {
   readonly clock: Clock;
   /** Told of failures that no caller is waiting to hear about. */
   readonly onFault: (message: string) => void;
+  /** Asked before the pool takes more memory. True fails that allocation. */
+  readonly refuseAllocation?: () => boolean;
 }
 
 /** Everything that a user can set on a device, at its defaults. */
