@@ -2,11 +2,11 @@ import { SAMPLES_PER_AGGREGATION } from './monitor.js';
 import { MAX_REGIONS, type TrackedRegion, pagesOf } from './regions.js';
 
 /** DAMON goes down to 5 ms, but waking Node that often would by itself take most of 1% of a CPU. */
-export const MIN_SAMPLING_MS = 40;
-export const FIRST_SAMPLING_MS = 100;
+export const MIN_SAMPLING_MS = 60;
+export const FIRST_SAMPLING_MS = 200;
 export const MAX_SAMPLING_MS = 10_000;
 
-const SAMPLES_PER_MS = 5;
+const SAMPLES_PER_MS = 3;
 const TARGET_ACCESS_SHARE = 0.04;
 const HIGHEST_ACCESS_SHARE = 0.35;
 

@@ -17,6 +17,7 @@ import {
   evenRegions,
   mergeRegions,
   pagesOf,
+  sampleRegions,
   splitRegions,
 } from './regions.js';
 
@@ -127,15 +128,7 @@ export class AccessMonitor implements Monitor {
     if (this.deviceHasChanged()) return this.restart();
     const sinceMs = Math.max(1, Math.floor(this.sampledAtMs));
     this.sampledAtMs = this.clock.nowMs();
-    for (const region of this.tracked) {
-      if (region.followedPage >= 0 && this.device.accessedAtMs(region.followedPage) >= sinceMs)
-        region.repeats++;
-      const page = region.firstPage + Math.floor(this.random() * pagesOf(region));
-      const accessedAtMs = this.device.accessedAtMs(page);
-      if (accessedAtMs > 0) region.stored++;
-      if (accessedAtMs >= sinceMs) region.accesses++;
-      region.followedPage = accessedAtMs >= sinceMs ? page : -1;
-    }
+    sampleRegions(this.tracked, this.device, sinceMs, this.random);
     if (++this.samplesTaken < SAMPLES_PER_AGGREGATION)
       this.cancelSample = this.clock.after(this.samplingMs, this.sample);
     else this.aggregate();

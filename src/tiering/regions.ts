@@ -1,3 +1,4 @@
+import type { Device } from '../device/device.js';
 import { type MonitoredRegion, SAMPLES_PER_AGGREGATION } from './monitor.js';
 
 export const MIN_REGIONS = 10;
@@ -59,6 +60,23 @@ export function regionAt(regions: readonly TrackedRegion[], page: number): Track
     else high = middle;
   }
   return regions[low];
+}
+
+/** Checks one random page of each region, and the page in which it last saw an access. */
+export function sampleRegions(
+  regions: readonly TrackedRegion[],
+  device: Pick<Device, 'accessedAtMs'>,
+  sinceMs: number,
+  random: Random,
+): void {
+  for (const region of regions) {
+    if (region.followedPage >= 0 && device.accessedAtMs(region.followedPage) >= sinceMs) region.repeats++;
+    const page = region.firstPage + Math.floor(random() * pagesOf(region));
+    const accessedAtMs = device.accessedAtMs(page);
+    if (accessedAtMs > 0) region.stored++;
+    if (accessedAtMs >= sinceMs) region.accesses++;
+    region.followedPage = accessedAtMs >= sinceMs ? page : -1;
+  }
 }
 
 /** A level holds while it stays on the same side of zero, and within the chance spread of its samples. */

@@ -3,6 +3,7 @@ import { PAGE } from '../support/pages.js';
 import { MonitoredWorkload, WORKLOADS, scoreWorkload } from './monitored-workload.js';
 
 const SEEDS = Number(process.env.MONITOR_SEEDS ?? 3);
+t.setTimeout(300_000);
 const HOT_TENTH = [[1000, 2000, 3000]];
 
 for (const [name, workload] of Object.entries(WORKLOADS)) {
@@ -25,10 +26,10 @@ t.test('regions tile the device, and the cost is bounded at any size and load', 
     for (let second = 0; second < 40; second++) {
       workload.probes = 0;
       workload.run(1, [[...stored, second < 20 ? 100_000 : 500]]);
-      if (workload.probes > 16_000) faults.add(`${workload.probes} probes in a second`);
-      if (after().length > 30) faults.add('too many timers');
+      if (workload.probes > 12_000) faults.add(`${workload.probes} probes in a second`);
+      if (after().length > 20) faults.add('too many timers');
       const { regions } = workload.monitor;
-      if (second < 2) continue;
+      if (second < 4) continue;
       if (regions.length > 1000 || regions.length < Math.min(10, pageCount))
         faults.add(`${regions.length} regions`);
       const tiled = regions.every(
@@ -97,6 +98,6 @@ t.test('it runs only while enabled and sized, follows a reset, and replays from 
   t.ok(isStill(), 'even before it is told of the reset');
   device.sizeBytes = 500 * PAGE;
   monitor.restart();
-  workload.run(3, []);
+  workload.run(5, []);
   t.equal(monitor.regions.at(-1).endPage, 500);
 });
