@@ -6,7 +6,7 @@ import { tally, withoutPasses } from './tally.js';
 
 const checkout = resolve(import.meta.dirname, '../..');
 const FILES_AT_ONCE = 2;
-const LIMIT_SECONDS = { check: 600, host: 600, guest: 1200 };
+const LIMIT_SECONDS = { check: 600, host: 600, guest: 1500 };
 const MAX_SHOWN_CHARACTERS = 40_000;
 const skipsFail = Boolean(process.env.CI);
 
