@@ -54,8 +54,7 @@ export async function swapOn(request: SwapOnRequest): Promise<SwapOnResult> {
       await runTool('swapon', [
         '--priority',
         String(priority),
-        '--options',
-        swapOptions(options),
+        `--options=${swapOptions(options)}`,
         device.path,
       ]);
     }
