@@ -36,13 +36,10 @@ export class ZramDevice extends ConfigurableDevice implements Device {
   private readonly transitions = new Mutex();
   private sizing = false;
 
-  constructor(name: string, { threads, clock, onFault }: DeviceEnvironment) {
+  constructor(name: string, environment: DeviceEnvironment) {
     super(name);
-    this.environment = {
-      threads,
-      clock,
-      onFault: throttleFaults(clock, (text) => onFault(`${name}: ${text}`)),
-    };
+    const onFault = throttleFaults(environment.clock, (text) => environment.onFault(`${name}: ${text}`));
+    this.environment = { ...environment, onFault };
   }
 
   get initialized(): boolean {

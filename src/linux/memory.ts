@@ -33,7 +33,8 @@ const madvise = libc.func('int madvise(uintptr_t, size_t, int)') as (
   sizeBytes: number,
   advice: number,
 ) => number;
-const hostPageBytes = (libc.func('int getpagesize()') as () => number)();
+
+export const hostPageBytes = (libc.func('int getpagesize()') as () => number)();
 
 /** The two ranges may overlap. */
 export const copyMemory = libc.func('void memmove(uintptr_t, uintptr_t, size_t)') as (

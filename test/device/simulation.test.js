@@ -23,7 +23,7 @@ class Simulation {
 
   constructor(rig, random) {
     Object.assign(this, { rig, random });
-    rig.store.arena.refuseAllocation = () => this.failing && random.chance(0.05);
+    rig.refuseAllocation = () => this.failing && random.chance(0.05);
     if (!rig.backing) return;
     rig.backing.beforeIo = async () => {
       for (let turns = random.below(6); turns >= 0; turns--) await turn();

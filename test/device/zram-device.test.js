@@ -156,3 +156,12 @@ t.test('the pool compacts by itself once much is freeable', async (t) => {
   t.ok(rig.stats.memoryUsedBytes < fullBytes * 0.3);
   t.ok(await rig.holds(8191 * PAGE, data.subarray(0, PAGE)));
 });
+
+t.test('a write fails, and leaves the old data, while the host refuses memory', async (t) => {
+  const rig = await makeRig(t);
+  const old = text(random);
+  await rig.write(0, old);
+  rig.refuseAllocation = () => true;
+  t.equal(await rig.write(0, incompressible(random)), Outcome.noSpace);
+  t.ok(await rig.holds(0, old));
+});

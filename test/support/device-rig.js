@@ -55,12 +55,18 @@ export class MemoryBacking {
 /** A device with its policy, driven as a transport would drive it. */
 class Rig {
   faults = [];
+  refuseAllocation = () => false;
   #spareRegions = [];
 
   constructor(threads, clock) {
     const onFault = (message) => this.faults.push(message);
     Object.assign(this, { threads, clock });
-    this.device = new ZramDevice('zram0', { threads, clock, onFault });
+    this.device = new ZramDevice('zram0', {
+      threads,
+      clock,
+      onFault,
+      refuseAllocation: () => this.refuseAllocation(),
+    });
     this.tiering = createTiering(this.device, clock, onFault);
   }
 
