@@ -53,7 +53,7 @@ try ext4.fsck fsck.ext4 -fn /dev/nbd0
 mount /dev/nbd0 /mnt
 try ext4.kept diff -r src/daemon /mnt/kept
 
-hold_in_swap 32
+hold_in_swap 8
 fact held.stored "$(mm_stat 1)"
 try stuck with_broken swapoff uzram swapoff --socket $S
 fact stuck.left "$(attached)"
@@ -67,7 +67,7 @@ umount /mnt
 # A daemon that is killed with a read under way, attached by hand.
 nbd-client -u $S /dev/nbd1 && mkswap -q /dev/nbd1 && swapon -d /dev/nbd1
 await test -e $S.nbd1
-hold_in_swap 8
+hold_in_swap 1
 kill -STOP "$daemon"
 kill -USR1 "$held"
 await grep -q '[1-9]' /sys/block/nbd1/inflight

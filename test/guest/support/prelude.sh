@@ -57,7 +57,10 @@ pool_below_mib() { [ "$(mm_stat 3)" -lt $(($1 << 20)) ]; }
 # Starts a memory-hog that writes its memory and then waits for `release`. Its process ID is left in $held.
 hold() {
   rm -f /run/test/held
-  memory-hog --hold /run/test/held "$@" &
+  (
+    if [ -n "$CGROUP" ]; then echo $BASHPID >"$CGROUP/cgroup.procs"; fi
+    exec memory-hog --hold /run/test/held "$@"
+  ) &
   held=$!
   until [ -e /run/test/held ] || gone $held; do sleep 0.2; done
 }
@@ -72,8 +75,6 @@ release() {
 hold_in_swap() {
   mkdir -p /sys/fs/cgroup/small
   echo +memory >/sys/fs/cgroup/cgroup.subtree_control
-  echo $$ >/sys/fs/cgroup/small/cgroup.procs
-  hold "$@"
-  echo $$ >/sys/fs/cgroup/cgroup.procs
+  CGROUP=/sys/fs/cgroup/small hold "$@"
   echo 1G 2>/dev/null >/sys/fs/cgroup/small/memory.reclaim
 }

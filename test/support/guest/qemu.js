@@ -1,8 +1,9 @@
-import { spawn } from 'node:child_process';
+import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { compiledProgram } from './compile.js';
 
 const BOOT_LIMIT_MS = 240_000;
 const KERNEL_ARGUMENTS =
@@ -12,13 +13,15 @@ const KERNEL_ARGUMENTS =
 const escaped = (path) => path.replaceAll(',', ',,');
 
 function qemuArguments({ memoryMiB, cpus, kernelPath, runFolder, shareFolder, diskPaths, kernelArguments }) {
+  // The guest reads the host's counter. Left to time it on a busy host, it can be wrong tenfold.
+  const tscKilohertz = execFileSync(compiledProgram('tsc-rate'), { encoding: 'utf8' });
   const shared = 'security_model=none,multidevs=remap';
   return [
     // Newer models make the kernel and libc copy memory a byte at a time (ERMS), which is slow to emulate.
     ['-accel', 'tcg,thread=multi', '-cpu', 'Nehalem,+rdrand', '-smp', `${cpus}`, '-m', `${memoryMiB}`],
     ['-nodefaults', '-display', 'none', '-no-reboot'],
     ['-kernel', kernelPath, '-initrd', join(runFolder, 'initramfs')],
-    ['-append', `${KERNEL_ARGUMENTS} ${kernelArguments}`],
+    ['-append', `${KERNEL_ARGUMENTS} tsc_early_khz=${tscKilohertz} ${kernelArguments}`],
     ['-serial', 'mon:stdio', '-serial', `unix:${escaped(join(runFolder, 'output'))}`],
     ['-virtfs', `local,path=/,mount_tag=host,readonly=on,${shared}`],
     ['-virtfs', `local,path=${escaped(shareFolder)},mount_tag=share,${shared}`],
