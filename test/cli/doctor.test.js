@@ -102,9 +102,9 @@ t.test('swap that a dead daemon left is a problem', async (t) => {
     { path: '/dev/nbd3', clientPid: 77, exportName: 'zram0' },
     makeRoot(t, HEALTHY),
   );
-  const noAnswer = { socketPath, message: 'gone', isThere: false };
+  const noAnswer = { socketPath, message: 'gone', state: 'absent' };
   t.match(complaints(t, {}, { noAnswer }), /\nproblem orphan: sudo uzram swapoff --socket /);
-  t.notMatch(complaints(t, {}, { noAnswer: { ...noAnswer, isThere: true } }), /orphan/);
+  t.notMatch(complaints(t, {}, { noAnswer: { ...noAnswer, state: 'silent' } }), /orphan/);
 });
 
 t.test('on this host, the exit code follows the findings', async (t) => {

@@ -25,9 +25,9 @@ show 'doctor after its fix' bin/uzram doctor
 
 try() { show "backing $1" bash -c "echo $2 > $C/zram1/backing_dev || cat $C/zram1/last_error"; }
 modprobe -a loop ext4
-mkfs.ext4 -q /dev/vda
+mkfs.ext3 -q /dev/vda
 try 'with a file system' /dev/vda
-mount /dev/vda /mnt
+mount -t ext4 /dev/vda /mnt
 echo 1 > $C/zram1/backing_dev_force
 try mounted /dev/vda
 try 'own export' /dev/nbd0
@@ -35,9 +35,16 @@ try 'stacked on it' "$(losetup -f --show /dev/nbd0)"
 try 'own control file' $C/zram0/disksize
 truncate -s 4M /mnt/looped && losetup -f /mnt/looped
 try 'under a loop device' /mnt/looped
-fallocate -l 4M /mnt/swap && chmod 600 /mnt/swap && mkswap -q /mnt/swap && swapon /mnt/swap
+head -c 4M /dev/zero > /mnt/swap && chmod 600 /mnt/swap && mkswap -q /mnt/swap && swapon /mnt/swap
 try 'swap file' /mnt/swap
 echo 0 > $C/zram1/backing_dev_force
+mkdir /run/ram && mount -t ramfs none /run/ram
+try 'without direct I/O' /run/ram/new
+show 'left behind' ls /run/ram
+try 'without fallocate' /mnt/new
+echo 5M > $C/zram1/disksize
+show 'filled instead' du -k /mnt/new
+echo 1 > $C/zram1/reset
 try blank /dev/vdb
 echo 8M > $C/zram1/disksize
 show 'mkfs while held' mkfs.ext4 -q /dev/vdb
@@ -78,6 +85,9 @@ t.test(
       'backing own control file': /FUSE file system/,
       'backing under a loop device': /attached to \/dev\/loop/,
       'backing swap file': /in use as swap/,
+      'backing without direct I/O': /does not support direct I\/O/,
+      'left behind': /^<exit 0>/,
+      'filled instead': /^51\d\d\s/,
       'backing blank': /^<exit 0>/,
       'mkfs while held': /in use/,
       'backing used before': /^<exit 0>/,

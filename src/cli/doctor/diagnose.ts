@@ -22,20 +22,25 @@ import {
 } from './host-checks.js';
 import type { Host } from './host.js';
 
-/** A daemon that gave no overview. `isThere` if it is only silent, or another user's. */
+/** A daemon that gave no overview. */
 export interface NoAnswer {
-  readonly socketPath: string;
+  /** Undefined when it was named by its control directory. */
+  readonly socketPath: string | undefined;
   readonly message: string;
-  readonly isThere: boolean;
+  readonly state: 'absent' | 'forbidden' | 'silent';
 }
 
-function checkMissingDaemon(host: Host, { socketPath, message, isThere }: NoAnswer): Finding[] {
-  const start = isThere
-    ? host.asRoot(commandFor(socketPath, 'doctor'))
-    : commandFor(socketPath, 'serve --size 1G');
+function checkMissingDaemon(host: Host, { socketPath, message, state }: NoAnswer): Finding[] {
+  const command = (words: string): string =>
+    socketPath === undefined ? `uzram ${words}` : commandFor(socketPath, words);
+  const fixes = {
+    absent: command('serve --size 1G'),
+    forbidden: host.asRoot(command('doctor')),
+    silent: `${host.asRoot('journalctl --unit uzram')}  # or the daemon's own log`,
+  };
   return [
-    warning('daemon', message, start),
-    ...(isThere ? [] : checkOrphans(host, socketPath)),
+    warning('daemon', message, fixes[state]),
+    ...(state === 'absent' && socketPath !== undefined ? checkOrphans(host, socketPath) : []),
     ...['hardening', 'discard'].map((check) => skipped(check, 'needs the daemon')),
   ];
 }

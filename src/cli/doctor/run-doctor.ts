@@ -1,7 +1,8 @@
 import { resolve } from 'node:path';
 import { probeCodecLibraries } from '../../codec/registry.js';
-import { defaultSocketPath } from '../../daemon/paths.js';
-import { messageOf } from '../../linux/errno.js';
+import { defaultSocketPath, findControlSocketPath } from '../../daemon/paths.js';
+import { probeSocket } from '../../daemon/probe-socket.js';
+import { errnoCodeOf, messageOf } from '../../linux/errno.js';
 import { type ConnectionOptions, connectToDaemon } from '../connect.js';
 import { EXIT_FAILURE, EXIT_NO_DAEMON } from '../errors.js';
 import { type Overview, takeOverview } from '../status/overview.js';
@@ -17,12 +18,14 @@ async function askDaemon(options: ConnectionOptions): Promise<Overview | NoAnswe
   try {
     return await takeOverview(await connectToDaemon(options));
   } catch (error) {
-    const message = messageOf(error);
-    return {
-      socketPath: resolve(options.socket ?? defaultSocketPath()),
-      message,
-      isThere: !message.startsWith('no daemon runs'),
-    };
+    const socketPath =
+      options.control === undefined ? resolve(options.socket ?? defaultSocketPath()) : undefined;
+    // A daemon whose control socket is gone may still serve its devices, which are then no orphans.
+    const code = errnoCodeOf(await probeSocket(socketPath ?? findControlSocketPath(options.control ?? '')));
+    const state =
+      code === undefined || code === 'EAGAIN' ? 'silent' : code === 'EACCES' ? 'forbidden' : 'absent';
+    const message = state === 'silent' ? 'it runs, but its control socket does not answer' : messageOf(error);
+    return { socketPath, message, state };
   }
 }
 
