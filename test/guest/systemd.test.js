@@ -13,9 +13,6 @@ t.test('the installed service', options, async (t) => {
   if (!assertFinished(t, run)) return;
   const { facts } = run;
 
-  for (const step of ['enable', 'start', 'suspend']) {
-    t.equal(facts[`${step}.status`], '0', `${step} succeeds`, { said: facts[`${step}.said`] });
-  }
   t.match(facts['start.swaps'], ONE_SWAP, 'starting gives swap, with no editing');
   t.match(facts['start.control'], /^fuse\S* 1$/, 'the host sees the control mount, and auto is on');
   t.ok(facts['start.limit'] > 0, 'the pool has a limit');
@@ -24,6 +21,7 @@ t.test('the installed service', options, async (t) => {
   t.equal(facts['start.warnings'], '', 'the sandbox allows every hardening step');
 
   t.ok(facts['sleep.swapped'] >= 12);
+  t.equal(facts['suspend.status'], '0');
   t.equal(facts['suspend.swaps_seen'], '0', 'swap is off during a suspend');
   t.equal(facts['suspend.count'], '1', 'which the kernel carries out');
   t.match(facts['suspend.swaps'], ONE_SWAP, 'and back afterwards');

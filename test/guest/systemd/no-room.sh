@@ -2,7 +2,7 @@
 # Power-off with swap that cannot come back: files in tmpfs outlive every program, and fill the memory.
 . test/guest/systemd/common.sh
 scripts/install --units-only
-systemctl start uzram
+systemctl start uzram || exit
 swap_out_file 130
 mkdir /run/test/ballast && mount -t tmpfs -o noswap,size=1G ballast /run/test/ballast
 # systemd would unmount it first, and so make room.

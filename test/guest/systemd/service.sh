@@ -6,10 +6,10 @@ step() { echo "--- $1 at $SECONDS s"; }
 step install
 rmmod nbd
 scripts/install || exit
-try enable systemctl enable uzram
+systemctl enable uzram || exit
 
 step start
-try start systemctl start uzram
+systemctl start uzram || exit
 fact start.swaps "$(swaps)"
 fact start.control "$(findmnt -no FSTYPE $C) $(cat $C/zram0/auto)"
 fact start.limit "$(mm_stat 4)"
@@ -92,4 +92,3 @@ after_uzram_stops "
   say swaps left: \$(grep -c nbd /proc/swaps), mounts left: \$(grep -c nbd /proc/mounts)
   say result: \$(systemctl show --value --property Result uzram)
   cmp /dev/shm/file <($(command -v memory-hog) --dump 24) && say file intact"
-journalctl --quiet --unit uzram --unit uzram-sleep
