@@ -22,6 +22,11 @@ t.test('a stop signal waits for the kernel', { skip: guestSkipReason(), timeout 
     /cannot stop yet: .*busy.*run `swapoff \/dev\/nbd2` as root/,
     'and names what it waits for',
   );
+  t.match(
+    facts['sleep.said'],
+    /cannot sleep: \/dev\/nbd2 is swap/,
+    'swap of unknown origin keeps the host awake',
+  );
   t.equal(facts['busy.file.status'], '0', 'a busy file system is still served');
   t.equal(facts['hidden.mounts'], '0', 'it is unmounted once it is free');
   t.equal(facts['hidden.file.status'], '0', 'and served for as long as another namespace has it');

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { messageOf } from '../../linux/errno.js';
 import { SYSTEM_RUNTIME_DIRECTORY } from '../paths.js';
 import { findAttachments } from '../swap/attachments.js';
+import { listNbdDevices } from '../swap/nbd-devices.js';
 import { swapOff } from '../swap/swap-off.js';
 import { turnSwapOn, type Say } from './activate.js';
 import { isDaemonGone } from './clean.js';
@@ -43,6 +44,13 @@ export async function prepareForSleep(say: Say): Promise<void> {
       }
       say(`took the swap on ${path} off for the sleep`);
     }
+  }
+  // Another user's daemon, or one attached over TCP, cannot be told from a foreign server.
+  const [left] = listNbdDevices().flatMap(({ swaps }) => swaps);
+  if (left) {
+    throw new Error(
+      `the host cannot sleep: ${left.path} is swap, and sleep may freeze its server: run \`swapoff ${left.path}\``,
+    );
   }
 }
 

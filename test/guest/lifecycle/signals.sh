@@ -20,6 +20,7 @@ await logged 'ignored SIGTSTP'
 kill -INT "$daemon"
 await logged 'cannot stop yet'
 fact first.swaps "$(swaps)"
+try sleep uzram service sleep
 release "$held"
 fact first.memory $?
 sync && echo 1 >/proc/sys/vm/drop_caches
