@@ -5,6 +5,7 @@ import type { Region } from '../linux/memory.js';
 import { DirectSocket } from '../linux/socket.js';
 import type { BufferPool } from './buffer-pool.js';
 import type { Exports } from './exports.js';
+import type { Gathering } from './gathering.js';
 import { Inbox } from './inbox.js';
 import type { Lingering } from './lingering.js';
 import { Pause, type Link } from './link.js';
@@ -19,6 +20,7 @@ export interface ConnectionHost {
   readonly pool: BufferPool;
   readonly landing: Region;
   readonly lingering: Lingering;
+  readonly gathering: Gathering;
   /** Counts the connection as a client, or gives the reason why not. */
   admit(connection: Connection): string | undefined;
   onClosed(connection: Connection): void;
@@ -119,19 +121,25 @@ export class Connection implements Link {
 
   private serve(landingWasFull: boolean): Pause {
     const { inbox, outbox, session, socket } = this;
-    const { lingering } = this.host;
+    const { gathering, lingering } = this.host;
     const startMs = performance.now();
     const deadlineMs = startMs + TURN_MS;
-    const mayLinger = lingering.startTurn(this, startMs);
+    const alone = lingering.startTurn(this, startMs);
     if (landingWasFull) inbox.receiveFrom(socket);
     let received: boolean;
     do {
       const pause = session.advance(deadlineMs);
       outbox.flush();
       if (pause !== Pause.needsInput) return pause;
-      if (performance.now() >= deadlineMs) break;
-      if (mayLinger && !session.busy && outbox.idle) received = lingering.awaitInput(inbox, socket);
-      else received = inbox.sizeBytes > 0 && inbox.receiveFrom(socket);
+      if (performance.now() >= deadlineMs) {
+        // Waiting in the event loop instead, we would be woken by the payload's next page.
+        if (alone && gathering.awaitPayload(inbox, socket)) return Pause.outOfTime;
+        break;
+      }
+      received =
+        (alone && !session.busy && outbox.idle && lingering.awaitInput(inbox, socket)) ||
+        (inbox.sizeBytes > 0 && inbox.receiveFrom(socket)) ||
+        (alone && gathering.awaitPayload(inbox, socket));
     } while (received);
     // After a read that filled its buffer, Node reads again without polling other sockets, unless we stop it.
     return landingWasFull ? Pause.outOfTime : Pause.needsInput;

@@ -20,6 +20,11 @@ export class Inbox {
     return this.end - this.start;
   }
 
+  /** What the next message still lacks. */
+  get missingBytes(): number {
+    return this.wantedBytes - this.sizeBytes;
+  }
+
   get skipping(): boolean {
     return this.bytesToSkip > 0;
   }

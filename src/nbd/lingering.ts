@@ -19,17 +19,18 @@ export class Lingering {
   /** On a single CPU the client cannot send anything while we look for it. */
   constructor(private readonly clientRunsMeanwhile = availableParallelism() > 1) {}
 
-  /** Notes a turn, and returns whether it may linger: not while other connections may be waiting for theirs. */
+  /** Notes a turn, and returns whether it may wait for input: not while other connections may be waiting for theirs. */
   startTurn(connection: object, nowMs: number): boolean {
     if (connection !== this.lastServed) {
       this.lastServed = connection;
       this.aloneFromMs = nowMs + ALONE_MS;
     }
-    return this.clientRunsMeanwhile && nowMs >= this.aloneFromMs;
+    return nowMs >= this.aloneFromMs;
   }
 
   /** Returns whether input came. It polls for about POLL_MS at most, and ever more rarely while that does not pay. */
   awaitInput(inbox: Inbox, source: Source & { isReadable(): boolean }): boolean {
+    if (!this.clientRunsMeanwhile) return false;
     if (inbox.receiveFrom(source)) return true;
     if (this.pollsToPassUp > 0) {
       this.pollsToPassUp--;

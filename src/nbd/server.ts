@@ -7,6 +7,7 @@ import { Admission } from './admission.js';
 import { BufferPool } from './buffer-pool.js';
 import { Connection, type ConnectionHost, type Peer } from './connection.js';
 import type { Exports } from './exports.js';
+import { Gathering } from './gathering.js';
 import { CONNECTION_LIMITS, type ConnectionLimits } from './limits.js';
 import { Lingering } from './lingering.js';
 import { LANDING_BYTES } from './tuning.js';
@@ -46,6 +47,7 @@ export class NbdServer {
       pool: new BufferPool(),
       landing: new Region(LANDING_BYTES),
       lingering: new Lingering(),
+      gathering: new Gathering(),
       admit: (connection) => this.admission.admit(connection),
       onClosed: (connection) => this.forget(connection),
     };

@@ -11,7 +11,12 @@ export const POLL_MS = 0.05;
 /** Each poll in vain doubles the number of chances that are passed up, as far as this. */
 export const MAX_POLL_BACKOFF = 1024;
 
-/** A connection keeps the thread for further requests only if no other was served for this long. */
+/** One sleep through a payload that trickles in: its shortest, its longest, and the most that it waits for. */
+export const MIN_NAP_MS = 0.02;
+export const MAX_NAP_MS = 4;
+export const NAP_BYTES = 128 * KIB;
+
+/** A connection polls or sleeps for its input only if no other was served for this long. */
 export const ALONE_MS = 10;
 
 /** Node's read, which starts a turn, lands in a buffer of this size and is copied. Later reads are direct. */

@@ -2,7 +2,7 @@ import t from 'tap';
 import { Lingering } from '../../dist/nbd/lingering.js';
 import { ALONE_MS } from '../../dist/nbd/tuning.js';
 
-t.test('only a connection that has had the server to itself lingers, and never on one CPU', async (t) => {
+t.test('only a connection that has had the server to itself lingers', async (t) => {
   const [first, second] = [{}, {}];
   const turns = [
     [first, 0],
@@ -11,9 +11,11 @@ t.test('only a connection that has had the server to itself lingers, and never o
     [first, ALONE_MS + 1],
     [first, 3 * ALONE_MS],
   ];
-  const decisions = (lingering) => turns.map((turn) => lingering.startTurn(...turn));
-  t.same(decisions(new Lingering(true)), [false, true, false, false, true]);
-  t.same(decisions(new Lingering(false)), [false, false, false, false, false]);
+  const lingering = new Lingering();
+  t.same(
+    turns.map((turn) => lingering.startTurn(...turn)),
+    [false, true, false, false, true],
+  );
 });
 
 t.test('polling ends by itself, and becomes rare while it is in vain', async (t) => {
@@ -26,4 +28,5 @@ t.test('polling ends by itself, and becomes rare while it is in vain', async (t)
   }
   t.ok(polls > 0 && polls <= 12, `${polls} polls`);
   t.ok(lingering.awaitInput({ receiveFrom: () => true }), 'input that is already there is still taken');
+  t.notOk(new Lingering(false).awaitInput({ receiveFrom: () => true }), 'on one CPU it does not look');
 });
