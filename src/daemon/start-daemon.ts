@@ -62,10 +62,11 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
   const version = packageVersion();
   await claimPaths(socketPath, controlPath, cleanups);
   refuseOrphanedDevices(socketPath);
-  const watch = new AttachmentWatch(
+  const watch: AttachmentWatch = new AttachmentWatch(
     socketPath,
     () => server.describeClients(),
     (message) => log.warn(message),
+    (name) => exports.find(name),
   );
   cleanups.add(() => watch.close());
   for (const path of settings.files) log.info(`read ${path}`);

@@ -9,8 +9,6 @@ const sysinfo = libc.func('int sysinfo(uintptr_t)') as (address: Address) => num
 const answer = new Region(128);
 const words = new Uint32Array(answer.buffer);
 
-export const hostPageBytes = (libc.func('int getpagesize()') as () => number)();
-
 /** MemFree, by one system call that allocates nothing, and so works when there is none left. */
 export function freeMemoryBytes(): number {
   sysinfo(answer.address);

@@ -19,6 +19,9 @@ const HOLD_OFF_MS = 1000;
 const HOLD_OFF_PAGES = 256;
 /** A disk that has not answered by now counts as failed: a refused write is better than a host that hangs. */
 const MAX_STEP_MS = 30_000;
+/** Without a disk to spill to, writers stop waiting if grouping lets in fewer pages than this in this time. */
+const MIN_ADMITTED_PAGES = 5120;
+const ADMISSION_WINDOW_MS = 5000;
 
 interface Circumstances {
   readonly atMs: number;
@@ -37,6 +40,8 @@ export class RoomKeeper implements Steward {
   private readonly waiters: ((worthRetrying: boolean) => void)[] = [];
   private gaveUp: Circumstances | undefined = undefined;
   private stepStartMs = 0;
+  private windowStart: { atMs: number; arrivedPages: number } | undefined = undefined;
+  private trickling = false;
 
   constructor(
     private readonly store: PageStore,
@@ -63,7 +68,7 @@ export class RoomKeeper implements Steward {
 
   get canMakeRoom(): boolean {
     const { gaveUp, store } = this;
-    if (this.stalled) return false;
+    if (this.isTooSlow) return false;
     return (
       gaveUp === undefined ||
       (this.hasPagesToSpill && !gaveUp.hasPagesToSpill) ||
@@ -105,8 +110,22 @@ export class RoomKeeper implements Steward {
 
   /** Called now and then, since a lowered limit or a hung disk comes with no write to announce it. */
   check(): void {
-    if (this.stalled) this.wake(false);
+    this.measureAdmission();
+    if (this.isTooSlow) this.wake(false);
     else this.noteGrowth();
+  }
+
+  private measureAdmission(): void {
+    const atMs = this.store.environment.clock.nowMs();
+    const { arrivedPages } = this.store.counters;
+    const start = this.waiters.length > 0 ? this.windowStart : undefined;
+    if (start && atMs - start.atMs < ADMISSION_WINDOW_MS) return;
+    if (start) this.trickling = arrivedPages - start.arrivedPages < MIN_ADMITTED_PAGES;
+    this.windowStart = { atMs, arrivedPages };
+  }
+
+  private get isTooSlow(): boolean {
+    return this.stalled || (this.working && this.trickling && !this.canSpill);
   }
 
   private get stalled(): boolean {
@@ -121,6 +140,7 @@ export class RoomKeeper implements Steward {
     if (this.working) return;
     this.stepStartMs = this.store.environment.clock.nowMs();
     this.working = true;
+    this.trickling = false;
     this.counters.limit_hits++;
     void this.makeRoom();
   }

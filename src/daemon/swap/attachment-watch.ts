@@ -1,11 +1,14 @@
 import { spawn } from 'node:child_process';
 import type { Socket } from 'node:net';
+import type { Device } from '../../device/device.js';
+import { systemClock } from '../../linux/clock.js';
 import { messageOf } from '../../linux/errno.js';
 import { readKernelFile } from '../../linux/kernel-files.js';
 import { isRealTime } from '../../linux/scheduling.js';
 import { forgetAttachment, recordAttachment } from './attachments.js';
 import { clientPidOf, describeUse, listNbdDevices, listNbdNames } from './nbd-devices.js';
 import { Reserve } from './reserve.js';
+import { StallBreaker, type SwapWrites } from './stall-breaker.js';
 import { toolEnvironment } from './tools.js';
 import { raiseMinFree, restoreMinFree } from './tuning.js';
 
@@ -34,6 +37,7 @@ done`;
 /** Notices when the kernel becomes a client, by `uzram swapon` or by a bare nbd-client. */
 export class AttachmentWatch {
   readonly reserve = new Reserve();
+  private readonly stallBreaker: StallBreaker;
   private readonly sentinel: Socket | undefined;
   /** Client process IDs by device name. */
   private readonly known = new Map<string, number>();
@@ -44,7 +48,9 @@ export class AttachmentWatch {
     private readonly socketPath: string,
     private readonly clients: () => readonly Client[],
     private readonly warn: (message: string) => void,
+    private readonly findDevice: (exportName: string) => Device | undefined,
   ) {
+    this.stallBreaker = new StallBreaker(() => this.countSwapWrites(), systemClock, warn);
     if (process.geteuid?.() !== 0) return;
     const shell = spawn('/bin/sh', ['-c', SENTINEL_SCRIPT], {
       argv0: 'uzram-sentinel',
@@ -67,6 +73,7 @@ export class AttachmentWatch {
   /** For a daemon that stops. The sentinel disconnects what is still attached. */
   close(): void {
     clearTimeout(this.timer);
+    this.stallBreaker.stop();
     this.sentinel?.end();
     for (const device of listNbdDevices()) {
       if (describeUse(device) === undefined) forgetAttachment(this.socketPath, device.path);
@@ -94,6 +101,15 @@ export class AttachmentWatch {
       this.warn(`${messageOf(error)}, so as swap ${devicePath} can hang the host`);
     }
     this.reserve.noteAttachment(devicePath, exportName);
+    this.stallBreaker.start();
+  }
+
+  private countSwapWrites(): SwapWrites {
+    const stats = this.reserve.findSwapExports().flatMap((name) => this.findDevice(name)?.stats() ?? []);
+    return {
+      requests: stats.reduce((sum, { writes }) => sum + writes.requests, 0),
+      refused: stats.reduce((sum, { failedWrites }) => sum + failedWrites, 0),
+    };
   }
 
   /** Returns whether every client is accounted for. */

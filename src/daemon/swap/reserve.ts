@@ -1,7 +1,8 @@
 import { join } from 'node:path';
 import { systemClock } from '../../linux/clock.js';
-import { freeMemoryBytes, hostPageBytes } from '../../linux/free-memory.js';
+import { freeMemoryBytes } from '../../linux/free-memory.js';
 import { readKernelFile } from '../../linux/kernel-files.js';
+import { hostPageBytes } from '../../linux/memory.js';
 import { parseSwaps } from '../../linux/proc-tables.js';
 
 /** Other tasks stop at vm.min_free_kbytes, and real-time ones at half of it. The pool stops midway. */
@@ -27,7 +28,7 @@ export function protectedBytes(zoneInfo: string): number {
 export class Reserve {
   /** Export names by device path. */
   private readonly attached = new Map<string, string>();
-  private swapExports: string[] = [];
+  private swapExports: readonly string[] = [];
   private unusableBytes = 0;
   private floorBytes = 0;
   private readAtMs = -Infinity;
@@ -45,14 +46,19 @@ export class Reserve {
     this.reread();
   }
 
+  findSwapExports(): readonly string[] {
+    if (this.nowMs() - this.readAtMs >= REREAD_AFTER_MS) this.reread();
+    return this.swapExports;
+  }
+
   /** Whether this export's pool must not grow now. */
   refuses(exportName: string): boolean {
     if (this.attached.size === 0 || this.allocationsUntilLook-- > 0) return false;
     const freeBytes = this.freeBytes();
-    if (this.nowMs() - this.readAtMs >= REREAD_AFTER_MS) this.reread();
+    const swapExports = this.findSwapExports();
     const isLow = freeBytes < this.floorBytes;
     this.allocationsUntilLook = isLow ? 0 : ALLOCATIONS_PER_LOOK - 1;
-    return isLow && this.swapExports.includes(exportName);
+    return isLow && swapExports.includes(exportName);
   }
 
   /** swapon follows the attachment, and the administrator may set the watermark at any time. */

@@ -13,7 +13,9 @@ const SAVED_MIN_FREE_PATH = '/run/uzram-min-free-kbytes';
 const QUEUE_SETTINGS: readonly (readonly [name: string, value: string | number])[] = [
   ['scheduler', 'none'],
   ['rotational', 0],
-  ['read_ahead_kb', 0],
+  // The daemon keeps a copy of each write that waits for room, out of its reserve: these make that 4 MiB.
+  ['max_sectors_kb', 128],
+  ['nr_requests', 32],
 ];
 
 /** Real-time tasks may use half of vm.min_free_kbytes, and that is all the daemon has when memory runs out. */

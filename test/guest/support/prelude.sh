@@ -15,8 +15,12 @@ try() {
   fact "$name.said" "${said//$'\n'/ }"
 }
 
+# Sleeps without starting a process, which is slow under emulation.
+mkfifo /run/test/never
+pause() { read -rt "$1" <>/run/test/never; }
+
 # Waits for a condition. It prints nothing, so a wait that never ends counts as a hang.
-await() { until "$@"; do sleep 0.2; done; }
+await() { until "$@"; do pause 0.2; done; }
 
 gone() { ! kill -0 "$1" 2>/dev/null; }
 
@@ -27,7 +31,7 @@ start_daemon() {
   daemon=$!
   until [ -S $S ]; do
     if gone $daemon; then exit 1; fi
-    sleep 0.2
+    pause 0.2
   done
 }
 
@@ -62,7 +66,7 @@ hold() {
     exec memory-hog --hold /run/test/held "$@"
   ) &
   held=$!
-  until [ -e /run/test/held ] || gone $held; do sleep 0.2; done
+  until [ -e /run/test/held ] || gone $held; do pause 0.2; done
 }
 
 # Lets a held memory-hog check its memory, and returns its status.

@@ -6,9 +6,13 @@ has() { [[ " $disturbances " == *" $1 "* ]]; }
 # Sizes follow the room, so that every guest is overcommitted alike.
 share_of_room() { echo $((room_mib * $1 / 100)); }
 
-# Sleeps without starting a process.
-mkfifo /run/test/never
-pause() { read -rt "$1" <>/run/test/never; }
+usable_mib() {
+  local min_free_kib
+  read -r min_free_kib </proc/sys/vm/min_free_kbytes
+  echo $(($(meminfo_mib MemFree) + $(meminfo_mib 'Active(file)') + $(meminfo_mib 'Inactive(file)') - min_free_kib / 1024))
+}
+
+failed_writes() { read -r _ count _ <$C/zram0/io_stat && echo "$count"; }
 
 read_control_files() {
   local file
@@ -34,15 +38,20 @@ provoke_log_lines() {
   while pause 1; [ ! -e /run/test/stop ]; do echo rubbish 2>/dev/null >$C/zram0/disksize; done
 }
 
-scenario_one() { memory-hog --to-and-fro --passes 2 --name one "$(share_of_room 125)"; }
+scenario_one() { memory-hog --to-and-fro --passes 2 --name one "$(share_of_room 135)"; }
 
+# None starts its last check before all have written, so that they cannot simply take turns.
 scenario_four() {
-  local index status=0 pids=()
-  for index in 1 2 3 4; do
-    memory-hog --to-and-fro --passes 2 --name "four-$index" "$(share_of_room 31)" &
+  local index pid status=0 pids=()
+  for index in 0 1 2 3; do
+    memory-hog --to-and-fro --passes 2 --hold /run/test/four-$index --name four-$index "$(share_of_room 34)" &
     pids+=($!)
   done
-  for index in "${pids[@]}"; do wait "$index" || status=$?; done
+  for index in 0 1 2 3; do
+    until [ -e /run/test/four-$index ] || gone "${pids[index]}"; do pause 0.5; done
+  done
+  kill -USR1 "${pids[@]}"
+  for pid in "${pids[@]}"; do wait "$pid" || status=$?; done
   return $status
 }
 
@@ -59,10 +68,9 @@ scenario_limit() {
 }
 
 # After a kill, the host must go on swapping.
-scenario_again() { memory-hog --to-and-fro --name again "$(share_of_room 115)"; }
+scenario_again() { memory-hog --to-and-fro --name again "$(share_of_room 130)"; }
 
 flags=(--size "${disk_mib}M")
-if [ -n "$limit_mib" ]; then flags+=(--mem-limit "${limit_mib}M"); fi
 if has auto; then flags+=(--auto); fi
 if [ -b /dev/vda ]; then flags+=(--backing-dev /dev/vda); fi
 if has log; then
@@ -79,12 +87,12 @@ hold --name bystander 8
 bystander=$held
 
 # Locked memory, which costs a large guest far less time than swapping it all would.
-spare_mib=$(($(meminfo_mib MemAvailable) - room_mib))
+spare_mib=$(($(usable_mib) - room_mib))
 if [ $spare_mib -gt 0 ]; then
   hold --ballast $spare_mib
   echo -1000 >/proc/$held/oom_score_adj
 fi
-fact available_mib "$(meminfo_mib MemAvailable)"
+fact usable_mib "$(usable_mib)"
 
 disturbers=()
 if has control; then read_control_files & disturbers+=($!); fi
@@ -92,14 +100,16 @@ if has writeback; then write_back & disturbers+=($!); fi
 if has log; then provoke_log_lines & disturbers+=($!); fi
 
 for scenario in $scenarios; do
-  kills=$(vmstat_count oom_kill) swapped=$(vmstat_count pswpout) started=$SECONDS
+  echo "scenario: $scenario"
+  kills=$(vmstat_count oom_kill) swapped=$(vmstat_count pswpout) refused=$(failed_writes) started=$SECONDS
   echo 0 >$C/zram0/mem_used_max
   "scenario_$scenario"
   fact "$scenario.status" $?
   fact "$scenario.seconds" $((SECONDS - started))
-  await pool_below_mib 32
+  await pool_below_mib 16
   fact "$scenario.kills" $(($(vmstat_count oom_kill) - kills))
   fact "$scenario.swapped_mib" $((($(vmstat_count pswpout) - swapped) / 256))
+  fact "$scenario.refused_writes" $(($(failed_writes) - refused))
   fact "$scenario.peak_mib" $(($(mm_stat 5) >> 20))
 done
 

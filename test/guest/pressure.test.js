@@ -1,0 +1,24 @@
+import t from 'tap';
+import { guestSkipReason } from '../support/guest.js';
+import { DISTURBANCES, runPressure } from './support/pressure.js';
+
+// The short form of scripts/soak.
+const RUNS = {
+  '512 MiB, one CPU, every disturbance and --auto': {
+    memoryMiB: 512,
+    cpus: 1,
+    disturbances: [...DISTURBANCES, 'auto'],
+  },
+  '2 GiB, two CPUs, every disturbance': { memoryMiB: 2048, cpus: 2, disturbances: DISTURBANCES },
+};
+const TIMEOUT_SECONDS = 1800;
+const timeout = (TIMEOUT_SECONDS + 200) * 1000;
+
+t.setTimeout(2 * timeout);
+
+for (const [name, settings] of Object.entries(RUNS)) {
+  t.test(name, { skip: guestSkipReason(), timeout }, async (t) => {
+    const { problems, output, console } = await runPressure({ ...settings, timeoutSeconds: TIMEOUT_SECONDS });
+    t.same(problems, [], 'the host comes through', problems.length > 0 ? { output, console } : {});
+  });
+}

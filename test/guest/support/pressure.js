@@ -1,0 +1,57 @@
+import { runForFacts } from './facts.js';
+
+const KILLED = '137';
+
+export const SCENARIOS = ['one', 'four', 'incompressible', 'again', 'limit'];
+export const DISTURBANCES = ['control', 'writeback', 'log'];
+
+/** What the scenarios have to share. The rest of the guest's memory is locked away. */
+const ROOM_MIB = 64;
+/** Far more than the room, so that the kernel always sees free swap: the hard case. */
+const DEVICE_MIB = 1024;
+const BACKING_MIB = 8;
+
+/** Each says what is wrong with a scenario's ending, if anything is. */
+const JUDGES = {
+  finishes: ({ status, kills }) => (status !== '0' || kills !== '0') && 'should finish with nobody killed',
+  isKilled: ({ status, kills }) => (status !== KILLED || kills !== '1') && 'should be the one process killed',
+};
+
+function judge(scenario, ending) {
+  if (!(Number(ending.swapped_mib) >= 8)) return 'swapped too little to prove anything';
+  const mustDie = scenario === 'incompressible' || (scenario === 'limit' && ending.status !== '0');
+  return (mustDie ? JUDGES.isKilled : JUDGES.finishes)(ending);
+}
+
+function findProblems({ status, hang, facts }, scenarios, disturbances) {
+  if (status !== 0) return [hang ? `hung: ${hang}` : `the script ended with ${status}`];
+  const problems = scenarios.map((scenario) => {
+    const ending = Object.fromEntries(
+      ['status', 'kills', 'swapped_mib'].map((key) => [key, facts[`${scenario}.${key}`]]),
+    );
+    const problem = judge(scenario, ending);
+    return problem && `${scenario} ${problem}: ${JSON.stringify(ending)}`;
+  });
+  const backingWrites = Number(facts.bd_stat.split(' ')[2]);
+  return [
+    ...problems,
+    facts.bystander !== '0' && `the bystander ended with ${facts.bystander}`,
+    facts['swapoff.status'] !== '0' && `swapoff failed: ${facts['swapoff.said']}`,
+    facts.control_failures !== '' && `control files failed: ${facts.control_failures}`,
+    disturbances.includes('control') && !(facts.control_rounds > 0) && 'no control file was read',
+    disturbances.includes('writeback') && !(backingWrites > 0) && 'nothing was written back',
+  ].filter(Boolean);
+}
+
+/** Boots one guest and runs scenarios in it. `problems` lists each promise that was broken. */
+export async function runPressure({ scenarios = SCENARIOS, disturbances = [], ...guestOptions }) {
+  const variables = {
+    scenarios: scenarios.join(' '),
+    disturbances: disturbances.join(' '),
+    room_mib: ROOM_MIB,
+    disk_mib: DEVICE_MIB,
+  };
+  const disksMiB = disturbances.includes('writeback') ? [BACKING_MIB] : [];
+  const run = await runForFacts('pressure.sh', variables, { disksMiB, stallSeconds: 180, ...guestOptions });
+  return { ...run, problems: findProblems(run, scenarios, disturbances) };
+}
