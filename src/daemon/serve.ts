@@ -9,7 +9,7 @@ import type { Hardening } from './hardening.js';
 import type { DaemonLog } from './log/daemon-log.js';
 import { guardProcess } from './process-guards.js';
 import { ServiceStatus } from './service-status.js';
-import { hostReleaseSteps } from './shutdown/release-steps.js';
+import { disconnect, hostReleaseSteps } from './shutdown/release-steps.js';
 import { ReleaseWait } from './shutdown/release-wait.js';
 import { startDaemon, type Daemon } from './start-daemon.js';
 
@@ -67,6 +67,7 @@ export async function serve({ settings, output, hardening, advice }: ServeOption
   log.info(`stopping on ${await stopSignal}`);
   await releaseWait.run();
   status.stopping('Stopping');
+  cleanups.add(() => disconnect(findClients()));
   await cleanUp();
   log.info('stopped');
   // A normal exit waits for the thread that a stuck reader holds.

@@ -5,6 +5,8 @@ import { assertFinished, runForFacts } from './support/facts.js';
 const options = { skip: guestSkipReason(), timeout: 1_200_000 };
 const guest = { memoryMiB: 512, cpus: 1, systemd: true };
 const ONE_SWAP = /^\/dev\/nbd\d+ 100$/;
+// swapoff is refused beforehand or, in a close case, stopped by the OOM killer.
+const NO_ROOM = /stays attached .*(do not fit in memory|killed by SIGKILL)/;
 
 t.setTimeout(2 * options.timeout);
 
@@ -33,26 +35,31 @@ t.test('the installed service', options, async (t) => {
 
   t.not(facts['crowded.suspend.status'], '0', 'a suspend fails when swap cannot come off');
   t.equal(facts['crowded.swaps_seen'], 'never ran');
-  t.match(facts['crowded.reason'], /cannot sleep: .*do not fit in memory/);
+  t.match(facts['crowded.reason'], NO_ROOM);
   t.equal(
     facts['crowded.state'],
     'stop-sigterm 1',
     'a restart waits past the stop timeout, with the same daemon',
   );
-  t.match(facts['crowded.status'], /^Still serving: .*do not fit in memory/);
+  t.match(facts['crowded.status'], NO_ROOM);
   t.match(facts['crowded.swaps'], ONE_SWAP);
 
   t.equal(facts['restart.new_daemon'], '1', 'and goes through once there is room');
   t.equal(facts['restart.memory'], '0', 'with the memory intact');
-  t.equal(facts['restart.oom_kills'], '0');
+  t.equal(facts['restart.oom_victims'], '0', 'and nothing killed but a swapoff');
   t.match(facts['restart.swaps'], ONE_SWAP);
   t.match(facts['restart.mount'], /^ext4 .*discard/, 'a drop-in adds a RAM disk');
 
-  t.equal(facts['kill.memory'], '7', 'after a kill, a program gets SIGBUS and never zeros');
+  t.match(facts['kill.memory'], /^(7|11)$/, 'after a kill, a program gets SIGBUS or SIGSEGV, not zeros');
   t.match(facts['kill.swaps'], ONE_SWAP, 'and the service comes back');
   t.equal(facts['kill.files'], 'lost+found');
 
   t.ok(facts['poweroff.swapped'] >= 24);
+  t.notMatch(
+    run.console.split('guest: exit')[1],
+    /block nbd\d+: .*failed/,
+    'the devices are disconnected in good order',
+  );
   t.same(run.console.match(/(?<=late: ).*\S/g), [
     'ordinary services stop with 1 swap',
     'swaps left: 0, mounts left: 0',

@@ -7,6 +7,7 @@ import { parseSwaps } from '../../linux/proc-tables.js';
 import { swapOffApart } from '../swap/apart.js';
 import { describeUse } from '../swap/nbd-devices.js';
 import { missingRoomBytes } from '../swap/swap-off.js';
+import { runTool } from '../swap/tools.js';
 import type { KernelClient } from './kernel-clients.js';
 
 /** What the daemon asks of the host while it stops. Nothing here makes the serving thread wait for a device. */
@@ -38,8 +39,18 @@ async function describeUses(clients: readonly KernelClient[]): Promise<string[]>
   return uses;
 }
 
+/** Those that this daemon may change. */
+function ownOf(clients: readonly KernelClient[]): KernelClient[] {
+  return process.geteuid?.() === 0 ? clients.filter(({ isRecorded }) => isRecorded) : [];
+}
+
+/** For clients that are no longer in use. The kernel logs errors about a server that simply leaves. */
+export async function disconnect(clients: readonly KernelClient[]): Promise<void> {
+  for (const { path } of ownOf(clients)) await runTool('nbd-client', ['-d', path]);
+}
+
 async function release(socketPath: string, clients: readonly KernelClient[]): Promise<void> {
-  const own = process.geteuid?.() === 0 ? clients.filter(({ isRecorded }) => isRecorded) : [];
+  const own = ownOf(clients);
   const failures: string[] = [];
   for (const { path } of own.filter(({ mountPoints }) => mountPoints.length > 0)) {
     const said = await runWithoutForking(`exec chrt --other 0 umount --all-targets ${path} </dev/null 2>&1`);

@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154,SC2034
+# shellcheck shell=bash disable=SC2154,SC2034,SC2086
 # A daemon that was started by hand is told to stop while the kernel uses its devices in every way.
 LOG=/run/test/log
 logged() { grep -q "$1" $LOG; }

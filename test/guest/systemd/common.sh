@@ -9,12 +9,14 @@ swapped_mib() { awk 'NR > 1 { sum += $4 } END { print int(sum / 1024) }' /proc/s
 property() { systemctl show --value --property "$1" uzram; }
 state_is() { [ "$(property SubState)" = "$1" ]; }
 
+reclaim() { echo 1G 2>/dev/null >"/sys/fs/cgroup/system.slice/$1.service/memory.reclaim"; }
+
 # Starts a service that holds memory, and pushes all of that out to swap.
 swap_out() {
   rm -f /run/test/held
   systemd-run --quiet --unit "$1" --property RemainAfterExit=yes "${@:3}" "$(command -v memory-hog)" --hold /run/test/held "$2"
   await test -e /run/test/held
-  echo 1G 2>/dev/null >"/sys/fs/cgroup/system.slice/$1.service/memory.reclaim"
+  reclaim "$1"
 }
 
 # Has such a service check its memory, and prints its exit status.
@@ -26,9 +28,10 @@ check_memory() {
 
 # A file in tmpfs keeps swap in use after every program has ended.
 swap_out_file() {
-  systemd-run --quiet --unit filler --property RemainAfterExit=yes --property Type=oneshot \
-    sh -c "$(command -v memory-hog) --dump $1 >/dev/shm/file"
-  echo 1G 2>/dev/null >/sys/fs/cgroup/system.slice/filler.service/memory.reclaim
+  systemd-run --quiet --unit filler \
+    sh -c "$(command -v memory-hog) --dump $1 >/dev/shm/file && touch /run/test/filled && exec sleep 1000"
+  await test -e /run/test/filled
+  reclaim filler
 }
 
 # A unit that runs a script once uzram.service's stop job is over, and reports through the kernel's log.

@@ -7,7 +7,7 @@ swap_out_file 130
 mkdir /run/test/ballast && mount -t tmpfs -o noswap,size=1G ballast /run/test/ballast
 # systemd would unmount it first, and so make room.
 systemd-run --quiet --unit pin --property DefaultDependencies=no --working-directory /run/test/ballast sleep 1000
-fallocate --length $(($(meminfo_mib MemAvailable) - 75))M /run/test/ballast/file
+fallocate --length $(($(meminfo_mib MemAvailable) - 60))M /run/test/ballast/file
 fact swapped "$(swapped_mib)"
 after_uzram_stops "
   say result: \$(systemctl show --value --property Result uzram), daemon: \$(cat /proc/$(property MainPID)/comm)

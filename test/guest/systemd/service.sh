@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154,SC1091
+# shellcheck shell=bash disable=SC2154,SC1091,SC2016
 # The service as installed: start, restart, sleep, a kill, a mount, and power-off with swap in use.
 . test/guest/systemd/common.sh
 step() { echo "--- $1 at $SECONDS s"; }
@@ -46,7 +46,7 @@ fact hibernate.swaps "$(swaps)"
 
 step 'no room'
 swap_out large 130
-hold --ballast $(($(meminfo_mib MemAvailable) - 75))
+hold --ballast $(($(meminfo_mib MemAvailable) - 60))
 rm /run/test/systemd-suspend
 try crowded.suspend systemctl start suspend.target
 await awake
@@ -57,7 +57,7 @@ step restart
 printf '[zram1]\r\nZRAM-Size = 32M\r\nmount-point = /srv/ram disk\r\nfs-type = ext4\r\n' | install -D /dev/stdin /etc/uzram.conf.d/disk.conf
 systemctl restart --no-block uzram
 restarted_at=$SECONDS
-explains() { property StatusText | grep -q 'do not fit'; }
+explains() { property StatusText | grep -q 'stays attached'; }
 await explains
 # Past TimeoutStopSec, when any other service would have been killed.
 outlasted() { [ $((SECONDS - restarted_at)) -gt 17 ]; }
@@ -71,7 +71,7 @@ fact restart.new_daemon $(($(property MainPID) != pid))
 fact restart.memory "$(check_memory large)"
 fact restart.swaps "$(swaps)"
 fact restart.mount "$(findmnt -no FSTYPE,OPTIONS '/srv/ram disk' | xargs)"
-fact restart.oom_kills "$(vmstat_count oom_kill)"
+fact restart.oom_victims "$(dmesg | grep 'Killed process' | grep -cv '(swapoff)')"
 
 step kill
 swap_out victim 8
