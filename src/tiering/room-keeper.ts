@@ -125,7 +125,9 @@ export class RoomKeeper implements Steward {
   }
 
   private get isTooSlow(): boolean {
-    return this.stalled || (this.working && this.trickling && !this.canSpill);
+    if (this.stalled || this.canSpill) return this.stalled;
+    // On a host with no memory left, grouping would take more than it frees before it frees any.
+    return (this.working && this.trickling) || (this.store.environment.refuseAllocation?.() ?? false);
   }
 
   private get stalled(): boolean {

@@ -1,16 +1,15 @@
 import { spawn } from 'node:child_process';
 import type { Socket } from 'node:net';
 import type { Device } from '../../device/device.js';
-import { systemClock } from '../../linux/clock.js';
 import { messageOf } from '../../linux/errno.js';
 import { readKernelFile } from '../../linux/kernel-files.js';
 import { isRealTime } from '../../linux/scheduling.js';
 import { forgetAttachment, recordAttachment } from './attachments.js';
+import { HostGuard } from './host-guard.js';
 import { clientPidOf, describeUse, listNbdDevices, listNbdNames } from './nbd-devices.js';
-import { Reserve } from './reserve.js';
-import { StallBreaker, type SwapWrites } from './stall-breaker.js';
+import type { Reserve } from './reserve.js';
 import { toolEnvironment } from './tools.js';
-import { raiseMinFree, restoreMinFree } from './tuning.js';
+import { restoreMinFree } from './tuning.js';
 
 interface Client {
   readonly pid?: number;
@@ -36,8 +35,7 @@ done`;
 
 /** Notices when the kernel becomes a client, by `uzram swapon` or by a bare nbd-client. */
 export class AttachmentWatch {
-  readonly reserve = new Reserve();
-  private readonly stallBreaker: StallBreaker;
+  private readonly guard: HostGuard;
   private readonly sentinel: Socket | undefined;
   /** Client process IDs by device name. */
   private readonly known = new Map<string, number>();
@@ -48,9 +46,9 @@ export class AttachmentWatch {
     private readonly socketPath: string,
     private readonly clients: () => readonly Client[],
     private readonly warn: (message: string) => void,
-    private readonly findDevice: (exportName: string) => Device | undefined,
+    findDevice: (exportName: string) => Device | undefined,
   ) {
-    this.stallBreaker = new StallBreaker(() => this.countSwapWrites(), systemClock, warn);
+    this.guard = new HostGuard(findDevice, warn);
     if (process.geteuid?.() !== 0) return;
     const shell = spawn('/bin/sh', ['-c', SENTINEL_SCRIPT], {
       argv0: 'uzram-sentinel',
@@ -65,6 +63,10 @@ export class AttachmentWatch {
     this.sentinel = (shell.stdin as Socket).on('error', lost).unref();
   }
 
+  get reserve(): Reserve {
+    return this.guard.reserve;
+  }
+
   /** Call it whenever a client asks for an export. */
   noteClient(): void {
     this.lookLater(0);
@@ -73,7 +75,7 @@ export class AttachmentWatch {
   /** For a daemon that stops. The sentinel disconnects what is still attached. */
   close(): void {
     clearTimeout(this.timer);
-    this.stallBreaker.stop();
+    this.guard.stop();
     this.sentinel?.end();
     for (const device of listNbdDevices()) {
       if (describeUse(device) === undefined) forgetAttachment(this.socketPath, device.path);
@@ -93,25 +95,6 @@ export class AttachmentWatch {
     }, LOOK_DELAYS_MS[round]).unref();
   }
 
-  /** The kernel's own vm.min_free_kbytes is too small on a small host, and a bare nbd-client leaves it so. */
-  private prepareForSwap(devicePath: string, exportName: string): void {
-    try {
-      raiseMinFree();
-    } catch (error) {
-      this.warn(`${messageOf(error)}, so as swap ${devicePath} can hang the host`);
-    }
-    this.reserve.noteAttachment(devicePath, exportName);
-    this.stallBreaker.start();
-  }
-
-  private countSwapWrites(): SwapWrites {
-    const stats = this.reserve.findSwapExports().flatMap((name) => this.findDevice(name)?.stats() ?? []);
-    return {
-      requests: stats.reduce((sum, { writes }) => sum + writes.requests, 0),
-      refused: stats.reduce((sum, { failedWrites }) => sum + failedWrites, 0),
-    };
-  }
-
   /** Returns whether every client is accounted for. */
   private look(): boolean {
     let settled = true;
@@ -126,7 +109,7 @@ export class AttachmentWatch {
       this.known.set(name, pid);
       this.sentinel?.write(`${name}:${pid}\n`);
       recordAttachment(this.socketPath, { path: `/dev/${name}`, clientPid: pid, exportName });
-      if (isRealTime()) this.prepareForSwap(`/dev/${name}`, exportName);
+      if (isRealTime()) this.guard.noteAttachment(`/dev/${name}`, exportName);
     }
     return settled;
   }

@@ -26,11 +26,12 @@ export function protectedBytes(zoneInfo: string): number {
  * A refused swap write loses nothing, as the kernel keeps the page. Any other would, so only swap is refused.
  */
 export class Reserve {
+  /** The free memory under which swap is refused. */
+  floorBytes = 0;
   /** Export names by device path. */
   private readonly attached = new Map<string, string>();
   private swapExports: readonly string[] = [];
   private unusableBytes = 0;
-  private floorBytes = 0;
   private readAtMs = -Infinity;
   private allocationsUntilLook = 0;
 

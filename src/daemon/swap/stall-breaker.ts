@@ -1,67 +1,63 @@
 import { join } from 'node:path';
-import type { Clock } from '../../linux/clock.js';
 import { messageOf } from '../../linux/errno.js';
 import { readKernelFile, sizeField, writeKernelFile } from '../../linux/kernel-files.js';
 
-/** Totals over the devices that are swap. */
+/** Counts over the devices that are swap. */
 export interface SwapWrites {
   readonly requests: number;
   readonly refused: number;
 }
 
-const TICK_MS = 1000;
-/** Discards and the policy get this long to make room. */
-const PATIENCE_TICKS = 5;
+/**
+ * A host is stalled once swap has refused this share of the writes for this many ticks. Until then, discards and
+ * the policy may yet make room. A few pages that fit can go in and out all the while, hence the second rule.
+ */
+const STALLS = [
+  { ticks: 5, refusedShare: 0.5 },
+  { ticks: 15, refusedShare: 0.05 },
+];
+const LONGEST_TICKS = Math.max(...STALLS.map(({ ticks }) => ticks));
+/** This many ticks without a refusal show that the host has settled. */
+const SETTLED_TICKS = 5;
 /** After a kill, the victim's swap takes a while to be freed and discarded. */
-const TICKS_AFTER_KILL = 10;
+const TICKS_AFTER_KILL = 5;
 /** With more than this share of its memory available, a host can do without swap. */
 const EXHAUSTED_SHARE = 0.02;
 
 /**
- * Calls the kernel's OOM killer when the host has no memory left and swap refuses most writes. The kernel would
+ * Calls the kernel's OOM killer when the host has no memory left and swap keeps refusing writes. The kernel would
  * not: it sees free swap slots, and tries the same pages again and again, while every program waits.
  */
 export class StallBreaker {
-  /** The counts from just before the present run of refusals. */
-  private before: SwapWrites = { requests: 0, refused: 0 };
-  private latestRefused = 0;
-  private stalledTicks = 0;
+  /** The totals at each tick, from just before the present trouble began. */
+  private history: SwapWrites[] = [];
   private killsSeen: string | undefined;
   private restingTicks = 0;
-  private cancel: (() => void) | undefined;
 
   constructor(
-    private readonly swapWrites: () => SwapWrites,
-    private readonly clock: Clock,
     private readonly warn: (message: string) => void,
     private readonly root = '/',
   ) {}
 
-  start(): void {
-    this.stop();
-    this.cancel = this.clock.after(TICK_MS, () => {
-      this.start();
-      this.tick();
-    });
+  /** Call it every second, with the totals so far. */
+  tick(now: SwapWrites): void {
+    const refusedWithin = (ticks: number): boolean =>
+      now.refused > ((this.history.at(-ticks) ?? this.history.at(0))?.refused ?? Infinity);
+    const inTrouble = this.restingTicks === 0 && refusedWithin(SETTLED_TICKS) && this.isExhausted();
+    this.restingTicks = Math.max(0, this.restingTicks - 1);
+    if (!inTrouble || this.hasNewVictim()) {
+      this.history = [];
+    } else if (refusedWithin(1) && STALLS.some((stall) => this.shows(stall, now))) {
+      this.callOomKiller();
+    }
+    this.history = [...this.history, now].slice(-LONGEST_TICKS);
   }
 
-  stop(): void {
-    this.cancel?.();
-  }
-
-  private tick(): void {
-    const now = this.swapWrites();
-    const refused = now.refused - this.before.refused;
-    const requests = now.requests - this.before.requests;
-    const stalled = refused > 0 && refused * 2 >= requests && this.isExhausted() && !this.hasNewVictim();
-    if (this.restingTicks > 0) this.restingTicks--;
-    // A burst of refusals followed by silence is a host that has settled, so the last tick needs new ones.
-    const goesOn = now.refused > this.latestRefused;
-    this.latestRefused = now.refused;
-    if (stalled && ++this.stalledTicks < PATIENCE_TICKS) return;
-    if (stalled && goesOn && this.restingTicks === 0) this.callOomKiller();
-    this.before = now;
-    this.stalledTicks = 0;
+  private shows({ ticks, refusedShare }: (typeof STALLS)[number], now: SwapWrites): boolean {
+    const before = this.history.at(-ticks);
+    return (
+      before !== undefined && now.refused - before.refused >= (now.requests - before.requests) * refusedShare
+    );
   }
 
   private isExhausted(): boolean {
@@ -72,7 +68,7 @@ export class StallBreaker {
   /** The kernel may have killed by itself. One victim at a time is enough. */
   private hasNewVictim(): boolean {
     const kills = /^oom_kill (\d+)/m.exec(readKernelFile(join(this.root, 'proc/vmstat')) ?? '')?.[1];
-    const isNew = this.stalledTicks > 0 && kills !== this.killsSeen;
+    const isNew = this.history.length > 1 && kills !== this.killsSeen;
     this.killsSeen = kills;
     if (isNew) this.restingTicks = TICKS_AFTER_KILL;
     return isNew;

@@ -2,7 +2,6 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { StallBreaker } from '../../../dist/daemon/swap/stall-breaker.js';
-import { FakeClock } from '../../support/fake-clock.js';
 import { fakeHost } from './fake-host.js';
 
 const memoryWith = (availableKiB) => ({
@@ -11,21 +10,16 @@ const memoryWith = (availableKiB) => ({
 
 function stalledHost(t, files = { 'proc/sysrq-trigger': '' }) {
   const host = fakeHost(t, { ...memoryWith(0), 'proc/vmstat': 'oom_kill 0\n', ...files });
-  const clock = new FakeClock();
   const writes = { requests: 0, refused: 0 };
   const warnings = [];
-  new StallBreaker(
-    () => ({ ...writes }),
-    clock,
-    (message) => warnings.push(message),
-    host.root,
-  ).start();
+  const breaker = new StallBreaker((message) => warnings.push(message), host.root);
+  breaker.tick({ ...writes });
   /** Lets seconds pass, each with this many writes. Returns the number of calls so far. */
   const pass = (seconds, { accepted = 0, refused = 0 }) => {
     for (let second = 0; second < seconds; second++) {
       writes.requests += accepted + refused;
       writes.refused += refused;
-      clock.advance(1000);
+      breaker.tick({ ...writes });
     }
     return warnings.length;
   };
@@ -44,11 +38,18 @@ t.test('five seconds of refusals with no memory call the OOM killer, one victim 
 
 t.test('nobody is killed on a host that gets by', async (t) => {
   const { pass, put } = stalledHost(t);
-  t.equal(pass(60, { accepted: 60, refused: 40 }), 0, 'most writes go through');
+  t.equal(pass(60, { accepted: 97, refused: 3 }), 0, 'nearly all writes go through');
+  pass(10, {});
   pass(3, { refused: 500 });
   t.equal(pass(60, {}), 0, 'the refusals have stopped');
   put(memoryWith(50000));
   t.equal(pass(60, { refused: 50 }), 0, 'there is memory, so the pressure is within a cgroup');
+});
+
+t.test('a trickle of accepted writes only puts it off', async (t) => {
+  const { pass } = stalledHost(t);
+  t.equal(pass(14, { accepted: 50, refused: 5 }), 0);
+  t.equal(pass(1, { accepted: 50, refused: 5 }), 1);
 });
 
 t.test("the kernel's own victim gets time to go", async (t) => {
