@@ -45,6 +45,25 @@ t.test('the units are clean, as shipped and as installed', async (t) => {
   t.equal(await filesIn(root), '', 'an untouched configuration goes with them');
 });
 
+t.test('the enabled service makes no ordering cycle at boot', async (t) => {
+  const units = scratchDirectory(t);
+  const unit = join(units, 'uzram.service');
+  fs.copyFileSync(join(CHECKOUT, 'systemd/uzram.service'), unit);
+  fs.mkdirSync(join(units, 'swap.target.wants'));
+  fs.symlinkSync(unit, join(units, 'swap.target.wants/uzram.service'));
+  const verifyBoot = () =>
+    run('env', [
+      `SYSTEMD_UNIT_PATH=${units}:`,
+      'systemd-analyze',
+      'verify',
+      '--man=no',
+      'basic.target',
+    ]).catch((failure) => failure);
+  t.notMatch((await verifyBoot()).stderr, /cycle/);
+  fs.appendFileSync(unit, '[Unit]\nAfter=sysinit.target\n');
+  t.match((await verifyBoot()).stderr, /cycle/, 'and this check would see one');
+});
+
 t.test('mistakes are named, and nothing is written', async (t) => {
   const root = scratchDirectory(t);
   await t.rejects(install(root, '--prefix', 'usr'), /--prefix must be an absolute path/);
