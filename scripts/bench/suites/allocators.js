@@ -59,7 +59,7 @@ export async function run({ quick, corpus, log }) {
   });
   const results = medians.map((figures, index) => ({
     name: poolNames[index],
-    ratio: (sizes.length * PAGE_BYTES) / figures.freshBytes,
+    ratio: corpus.sizeBytes / figures.freshBytes,
     ...figures,
   }));
   const overheadsOf = ({ fresh, churned, halved, compacted }) => [fresh, churned, halved, compacted];
@@ -73,7 +73,7 @@ export async function run({ quick, corpus, log }) {
     tables: [
       {
         caption:
-          'The ratio is `orig_data_size` over `mem_used_total` when fresh, leaving out same-filled pages, which never reach the pool. ' +
+          'The ratio is `orig_data_size` over `mem_used_total` when fresh. ' +
           'The next four columns are `mem_used_total` over `compr_data_size`.',
         columns: ['Allocator', 'Ratio', ...stages, 'Median µs', 'p99.9 µs', 'Worst µs'],
         rows: results.map((each) => [
