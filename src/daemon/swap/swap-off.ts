@@ -3,6 +3,7 @@ import { readKernelFile, sizeField } from '../../linux/kernel-files.js';
 import { parseSwaps, type SwapEntry } from '../../linux/proc-tables.js';
 import { answers, detach, findDevice, findSignature } from './attach.js';
 import { findAttachments, forgetAttachment, type Attachment } from './attachments.js';
+import { inTurn } from './in-turn.js';
 import { describeUse } from './nbd-devices.js';
 import { runTool } from './tools.js';
 import { restoreMinFree } from './tuning.js';
@@ -83,11 +84,7 @@ async function chooseDevices({ socketPath, devicePath }: SwapOffRequest): Promis
   return chosen;
 }
 
-/**
- * Takes swap off, frees what the daemon held for it, and detaches. Returns the devices. Safe to repeat, and
- * needs no living daemon. A device whose swapoff fails stays attached, and the others are still tried.
- */
-export async function swapOff(request: SwapOffRequest): Promise<string[]> {
+async function takeAllOff(request: SwapOffRequest): Promise<string[]> {
   const done: string[] = [];
   const failures: string[] = [];
   for (const device of await chooseDevices(request)) {
@@ -102,4 +99,12 @@ export async function swapOff(request: SwapOffRequest): Promise<string[]> {
   restoreHostIfUnused(request.socketPath);
   if (failures.length > 0) throw new Error(failures.join('; '));
   return done;
+}
+
+/**
+ * Takes swap off, frees what the daemon held for it, and detaches. Returns the devices. Safe to repeat, and
+ * needs no living daemon. A device whose swapoff fails stays attached, and the others are still tried.
+ */
+export function swapOff(request: SwapOffRequest): Promise<string[]> {
+  return inTurn(() => takeAllOff(request));
 }

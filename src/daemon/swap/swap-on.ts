@@ -1,5 +1,6 @@
 import { messageOf } from '../../linux/errno.js';
 import { attach, detach, findDevice, findSignature, type AttachRequest } from './attach.js';
+import { inTurn } from './in-turn.js';
 import { describeUse, type NbdDevice } from './nbd-devices.js';
 import { restoreHostIfUnused } from './swap-off.js';
 import { runTool } from './tools.js';
@@ -40,8 +41,7 @@ async function refuseUnlessBlank(device: NbdDevice, exportName: string): Promise
   );
 }
 
-/** Attaches an export and swaps on it. Safe to repeat. After a failure the host is as it was. */
-export async function swapOn(request: SwapOnRequest): Promise<SwapOnResult> {
+async function attachAndSwap(request: SwapOnRequest): Promise<SwapOnResult> {
   const { priority = DEFAULT_SWAP_PRIORITY, options = '', exportName, socketPath } = request;
   const { device, isNew } = await attach(request);
   const wasActive = device.swaps.length > 0;
@@ -76,4 +76,9 @@ export async function swapOn(request: SwapOnRequest): Promise<SwapOnResult> {
     }
     throw error;
   }
+}
+
+/** Attaches an export and swaps on it. Safe to repeat. After a failure the host is as it was. */
+export function swapOn(request: SwapOnRequest): Promise<SwapOnResult> {
+  return inTurn(() => attachAndSwap(request));
 }

@@ -19,8 +19,10 @@ start_daemon --size 256M --devices 2
 try undo with_broken swapon uzram swapon --socket $S
 fact undo.left "$(attached)/$(swaps)/$(min_free)"
 
-try on uzram swapon --socket $S --priority 7 /dev/nbd2
+try on uzram swapon --socket $S --priority 7 /dev/nbd2 &
+await test -e /sys/block/nbd2/pid
 try repeat uzram swapon --socket $S
+wait $!
 fact on.swaps "$(swaps)"
 fact on.queue "$(cd /sys/block/nbd2/queue && cat logical_block_size scheduler | xargs)"
 fact min_free.during "$(min_free)"

@@ -2,11 +2,12 @@ import { runForFacts } from './facts.js';
 
 const KILLED = '137';
 
-export const SCENARIOS = ['one', 'four', 'incompressible', 'again', 'limit'];
+/** Each kill is followed by programs that must finish, which shows that the host goes on swapping. */
+const SCENARIOS = ['incompressible', 'one', 'limit', 'four'];
 export const DISTURBANCES = ['control', 'writeback', 'log'];
 
 /** What the scenarios have to share. The rest of the guest's memory is locked away. */
-const ROOM_MIB = 64;
+const ROOM_MIB = 48;
 /** Far more than the room, so that the kernel always sees free swap: the hard case. */
 const DEVICE_MIB = 1024;
 const BACKING_MIB = 8;

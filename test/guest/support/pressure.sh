@@ -67,9 +67,6 @@ scenario_limit() {
   return $status
 }
 
-# After a kill, the host must go on swapping.
-scenario_again() { memory-hog --to-and-fro --name again "$(share_of_room 130)"; }
-
 flags=(--size "${disk_mib}M")
 if has auto; then flags+=(--auto); fi
 if [ -b /dev/vda ]; then flags+=(--backing-dev /dev/vda); fi

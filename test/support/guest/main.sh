@@ -12,4 +12,5 @@ stty -opost <&1
 echo "<2>guest: exit $status" >/dev/kmsg
 if [ -n "$with_systemd" ]; then exec systemctl poweroff --no-block; fi
 echo o >/proc/sysrq-trigger
-sleep 60
+# No program can be loaded any more, and the kernel panics if its first process ends.
+read -r </dev/ttyS1
