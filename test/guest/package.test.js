@@ -1,0 +1,76 @@
+import { spawnSync } from 'node:child_process';
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import t from 'tap';
+import { buildDeb, checkout, run } from '../packaging/support.js';
+import { scratchDirectory } from '../support/daemon.js';
+import { guestSkipReason } from '../support/guest.js';
+import { assertFinished, runForFacts } from './support/facts.js';
+
+const timeout = 1_200_000;
+t.setTimeout(timeout);
+
+function skipReason() {
+  const { status } = spawnSync('dpkg-query', ['--search', process.execPath]);
+  return guestSkipReason() || (status !== 0 && 'the .deb needs a Node.js that dpkg installed');
+}
+
+/** A dpkg database that holds the host's real versions of what the package depends on, and nothing else. */
+async function writeDatabase(folder, deb) {
+  const { stdout: depends } = await run('dpkg-deb', ['--field', deb, 'Depends']);
+  const names = depends.split(',').map((clause) => clause.trim().split(' ')[0]);
+  const format =
+    'Package: ${Package}\nStatus: ${Status}\nVersion: ${Version}\nArchitecture: ${Architecture}\n' +
+    'Maintainer: none\nDescription: none\n\n';
+  const native = names.map((name) => `${name}:amd64`);
+  const { stdout: status } = await run('dpkg-query', ['--show', '--showformat', format, ...native]);
+  for (const name of ['info', 'updates']) mkdirSync(join(folder, name), { recursive: true });
+  writeFileSync(join(folder, 'status'), status);
+  for (const name of names) writeFileSync(join(folder, 'info', `${name}.list`), '');
+}
+
+t.test(
+  'the .deb installs, upgrades and goes, with swap in use',
+  { skip: skipReason(), timeout },
+  async (t) => {
+    const share = scratchDirectory(t);
+    const packages = { old: await buildDeb(share, '1'), new: await buildDeb(share, '2') };
+    await writeDatabase(join(share, 'dpkg'), packages.old);
+    const guest = await runForFacts(
+      'package.sh',
+      { ...packages, checkout },
+      { systemd: true, share, cwd: '/' },
+    );
+    if (!assertFinished(t, guest)) return;
+    const { facts } = guest;
+    for (const step of ['install', 'upgrade', 'restart', 'remove', 'purge']) {
+      t.equal(facts[`${step}.status`], '0', `${step} succeeds`, { said: facts[`${step}.said`] });
+    }
+
+    t.equal(facts['install.state'], 'inactive', 'installing starts nothing');
+    t.match(facts['install.said'], 'systemctl enable --now uzram');
+    t.match(
+      facts['start.swaps'],
+      /^\/dev\/nbd0 .* 42$/,
+      'the service swaps, as the edited configuration says',
+    );
+
+    for (const fact of ['upgrade.used_before', 'upgrade.used_after', 'remove.used_before']) {
+      t.ok(Number(facts[fact]) >= 20, `${fact} is ${facts[fact]} MiB`);
+    }
+    t.match(facts['upgrade.version'], /-2$/);
+    t.equal(
+      facts['upgrade.pid_after'],
+      facts['upgrade.pid_before'],
+      'the old daemon serves through the upgrade',
+    );
+    t.match(facts['upgrade.said'], 'systemctl restart uzram');
+    t.not(facts['restart.pid'], facts['upgrade.pid_before']);
+    t.match(facts['restart.swaps'], / 42$/, 'the configuration outlasts the upgrade');
+
+    t.equal(facts['remove.swaps'], '');
+    t.equal(facts['remove.left'], '/etc/uzram.conf', 'removal leaves the configuration alone');
+    t.equal(facts.memory, '0', "the program's memory came through it all");
+    t.equal(facts['purge.left'], '');
+  },
+);
