@@ -50,5 +50,6 @@ t.test(
     ended('orphan', 0, /nbd1 is off swap/, 'until swapoff has cleared it away');
     t.equal(facts['orphan.left'], `/${facts['min_free.before']}`, 'and the host is as it was');
     t.equal(facts['successor.later'], 'started');
+    t.equal(facts.nonetlink, 'noticed');
   },
 );

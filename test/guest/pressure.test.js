@@ -4,12 +4,18 @@ import { DISTURBANCES, runPressure } from './support/pressure.js';
 
 // The short form of scripts/soak.
 const RUNS = {
-  '512 MiB, one CPU, every disturbance and --auto': {
+  '512 MiB, one CPU, --auto: incompressible data, then one large program': {
     memoryMiB: 512,
     cpus: 1,
+    scenarios: ['incompressible', 'one'],
     disturbances: [...DISTURBANCES, 'auto'],
   },
-  '2 GiB, two CPUs, every disturbance': { memoryMiB: 2048, cpus: 2, disturbances: DISTURBANCES },
+  '2 GiB, two CPUs: a full mem_limit, then four programs': {
+    memoryMiB: 2048,
+    cpus: 2,
+    scenarios: ['limit', 'four'],
+    disturbances: DISTURBANCES,
+  },
 };
 const TIMEOUT_SECONDS = 1800;
 const timeout = (TIMEOUT_SECONDS + 200) * 1000;

@@ -42,10 +42,7 @@ export async function runSwapOn(devicePath: string | undefined, options: SwapOnO
   const { socketPath } = daemon;
   const { name, attachedClients } = chooseExport(devices, options.export);
   // Another client would share the bytes with swap, and could destroy them.
-  if (
-    attachedClients > 0 &&
-    !findAttachments(socketPath).some(({ exportName }) => [name, ''].includes(exportName))
-  ) {
+  if (attachedClients > 0 && !findAttachments(socketPath).some(({ exportName }) => exportName === name)) {
     throw new Error(`${name} is in use by another NBD client, so it cannot be swap`);
   }
   if (!daemon.harden) {

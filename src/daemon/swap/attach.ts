@@ -18,7 +18,6 @@ export interface AttachRequest {
 
 const SETTLE_LIMIT_MS = 30_000;
 const SETTLE_STEP_MS = 20;
-const DEFAULT_EXPORT = 'zram0';
 
 /** The kernel's device for a path or a link to one. */
 export async function findDevice(path: string): Promise<NbdDevice> {
@@ -81,7 +80,7 @@ async function findWorkingAttachment({
   exportName,
 }: AttachRequest): Promise<Attachment | undefined> {
   for (const attachment of findAttachments(socketPath)) {
-    if ((attachment.exportName || DEFAULT_EXPORT) !== exportName) continue;
+    if (attachment.exportName !== exportName) continue;
     if (await answers(attachment.path)) return attachment;
     const use = describeUse(attachment);
     if (use !== undefined) throw new Error(`${attachment.path} is ${use}, but no longer reaches its daemon`);

@@ -1,10 +1,11 @@
 import { spawn } from 'node:child_process';
 import type { Socket } from 'node:net';
+import { basename } from 'node:path';
 import type { Device } from '../../device/device.js';
 import { messageOf } from '../../linux/errno.js';
 import { readKernelFile } from '../../linux/kernel-files.js';
 import { isRealTime } from '../../linux/scheduling.js';
-import { forgetAttachment, recordAttachment } from './attachments.js';
+import { findAttachments, forgetAttachment, recordAttachment, type AttachmentRecord } from './attachments.js';
 import { HostGuard } from './host-guard.js';
 import { clientPidOf, describeUse, listNbdDevices, listNbdNames } from './nbd-devices.js';
 import type { Reserve } from './reserve.js';
@@ -106,11 +107,22 @@ export class AttachmentWatch {
         settled = false;
         continue;
       }
-      this.known.set(name, pid);
-      this.sentinel?.write(`${name}:${pid}\n`);
-      recordAttachment(this.socketPath, { path: `/dev/${name}`, clientPid: pid, exportName });
-      if (isRealTime()) this.guard.noteAttachment(`/dev/${name}`, exportName);
+      const attachment = { path: `/dev/${name}`, clientPid: pid, exportName };
+      this.adopt(attachment);
+      recordAttachment(this.socketPath, attachment);
+    }
+    // With -nonetlink, or in a PID namespace, the kernel names another process than the one that connected.
+    for (const { path, clientPid, exportName } of settled ? [] : findAttachments(this.socketPath)) {
+      if (clientPid !== undefined) this.adopt({ path, clientPid, exportName });
     }
     return settled;
+  }
+
+  private adopt(attachment: AttachmentRecord): void {
+    const name = basename(attachment.path);
+    if (this.known.get(name) === attachment.clientPid) return;
+    this.known.set(name, attachment.clientPid);
+    this.sentinel?.write(`${name}:${attachment.clientPid}\n`);
+    if (isRealTime()) this.guard.noteAttachment(attachment);
   }
 }

@@ -7,9 +7,16 @@ import { listKernelFolder, readKernelFile } from '../../linux/kernel-files.js';
 import { describeUse, listNbdDevices, type NbdDevice } from './nbd-devices.js';
 
 export interface Attachment extends NbdDevice {
-  /** Empty for the default export, where its name is not known. */
   readonly exportName: string;
 }
+
+export interface AttachmentRecord {
+  readonly path: string;
+  readonly clientPid: number;
+  readonly exportName: string;
+}
+
+const DEFAULT_EXPORT = 'zram0';
 
 /** The same for every spelling of the path, whether or not the socket is there. */
 function canonicalPath(path: string): string {
@@ -30,7 +37,7 @@ function recordStart(clientPid: number, root: string): string {
 
 export function recordAttachment(
   socketPath: string,
-  { path, clientPid, exportName }: { path: string; clientPid: number; exportName: string },
+  { path, clientPid, exportName }: AttachmentRecord,
   root = '/',
 ): void {
   const target = recordPath(socketPath, path);
@@ -74,7 +81,7 @@ function exportOfRunningClient(
     canonicalPath(resolve(workingFolder, word)) === canonicalPath(socketPath);
   if (!words.includes(path) || !words.some(namesSocket)) return undefined;
   const nameAt = words.findIndex((word) => /^--?(N|name)$/.test(word));
-  return nameAt < 0 ? '' : words[nameAt + 1];
+  return (nameAt >= 0 && words[nameAt + 1]) || DEFAULT_EXPORT;
 }
 
 function findWith(

@@ -1,6 +1,7 @@
 import type { Device } from '../../device/device.js';
 import { systemClock } from '../../linux/clock.js';
 import { messageOf } from '../../linux/errno.js';
+import type { AttachmentRecord } from './attachments.js';
 import { Reserve } from './reserve.js';
 import { StallBreaker } from './stall-breaker.js';
 import { raiseMinFree } from './tuning.js';
@@ -22,16 +23,16 @@ export class HostGuard {
     this.stallBreaker = new StallBreaker(warn);
   }
 
-  noteAttachment(devicePath: string, exportName: string): void {
+  noteAttachment(attachment: AttachmentRecord): void {
     // The kernel's own vm.min_free_kbytes is too small on a small host, and a bare nbd-client leaves it so.
     for (const step of [raiseMinFree, () => (this.watchdog ??= new Watchdog(this.warn))]) {
       try {
         step();
       } catch (error) {
-        this.warn(`as swap, ${devicePath} can hang the host: ${messageOf(error)}`);
+        this.warn(`as swap, ${attachment.path} can hang the host: ${messageOf(error)}`);
       }
     }
-    this.reserve.noteAttachment(devicePath, exportName);
+    this.reserve.noteAttachment(attachment);
     if (this.cancelTick === undefined) this.tick();
   }
 

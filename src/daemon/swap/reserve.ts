@@ -1,9 +1,11 @@
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { systemClock } from '../../linux/clock.js';
 import { freeMemoryBytes } from '../../linux/free-memory.js';
 import { readKernelFile } from '../../linux/kernel-files.js';
 import { hostPageBytes } from '../../linux/memory.js';
 import { parseSwaps } from '../../linux/proc-tables.js';
+import type { AttachmentRecord } from './attachments.js';
+import { clientPidOf } from './nbd-devices.js';
 
 /** Other tasks stop at vm.min_free_kbytes, and real-time ones at half of it. The pool stops midway. */
 const FLOOR_SHARE = 0.75;
@@ -28,8 +30,8 @@ export function protectedBytes(zoneInfo: string): number {
 export class Reserve {
   /** The free memory under which swap is refused. */
   floorBytes = 0;
-  /** Export names by device path. */
-  private readonly attached = new Map<string, string>();
+  /** By device path. */
+  private readonly attached = new Map<string, AttachmentRecord>();
   private swapExports: readonly string[] = [];
   private unusableBytes = 0;
   private readAtMs = -Infinity;
@@ -41,8 +43,8 @@ export class Reserve {
     private readonly nowMs = (): number => systemClock.nowMs(),
   ) {}
 
-  noteAttachment(devicePath: string, exportName: string): void {
-    this.attached.set(devicePath, exportName);
+  noteAttachment(attachment: AttachmentRecord): void {
+    this.attached.set(attachment.path, attachment);
     this.unusableBytes = protectedBytes(this.read('proc/zoneinfo'));
     this.reread();
   }
@@ -67,9 +69,13 @@ export class Reserve {
     this.readAtMs = this.nowMs();
     const minFreeBytes = Number(this.read('proc/sys/vm/min_free_kbytes')) * 1024;
     this.floorBytes = this.unusableBytes + minFreeBytes * FLOOR_SHARE;
-    this.swapExports = parseSwaps(this.read('proc/swaps')).flatMap(
-      ({ path }) => this.attached.get(path) ?? [],
-    );
+    this.swapExports = parseSwaps(this.read('proc/swaps')).flatMap(({ path }) => {
+      // The device may have passed to another server since.
+      const attachment = this.attached.get(path);
+      return attachment && attachment.clientPid === clientPidOf(basename(path), this.root)
+        ? attachment.exportName
+        : [];
+    });
   }
 
   private read(path: string): string {

@@ -15,6 +15,8 @@ t.test('memory that the low zones keep back does not count as free', async (t) =
 
 t.test('only swap is refused, and only at the bottom of the reserve', async (t) => {
   const { root, put } = fakeHost(t, {
+    'sys/block/nbd0/pid': '40\n',
+    'sys/block/nbd1/pid': '41\n',
     'proc/zoneinfo': zone(100000, '0, 0'),
     'proc/sys/vm/min_free_kbytes': '16384\n',
     'proc/swaps': 'Filename Type Size Used Priority\n',
@@ -27,8 +29,8 @@ t.test('only swap is refused, and only at the bottom of the reserve', async (t) 
   );
   const refusesSoon = (name) => Array.from({ length: 8 }, () => reserve.refuses(name)).at(-1);
   t.notOk(refusesSoon('zram0'), 'not before the kernel attaches');
-  reserve.noteAttachment('/dev/nbd0', 'zram0');
-  reserve.noteAttachment('/dev/nbd1', 'zram1');
+  reserve.noteAttachment({ path: '/dev/nbd0', clientPid: 40, exportName: 'zram0' });
+  reserve.noteAttachment({ path: '/dev/nbd1', clientPid: 41, exportName: 'zram1' });
   t.notOk(refusesSoon('zram0'), 'nor before swapon');
 
   put({ 'proc/swaps': 'Filename Type Size Used Priority\n/dev/nbd0 partition 1024 0 100\n' });
@@ -42,6 +44,10 @@ t.test('only swap is refused, and only at the bottom of the reserve', async (t) 
   put({ 'proc/sys/vm/min_free_kbytes': '8192\n' });
   nowMs += 1000;
   t.notOk(refusesSoon('zram0'), 'it follows a lowered watermark');
+  freeBytes = MIB;
+  put({ 'sys/block/nbd0/pid': '99\n' });
+  nowMs += 1000;
+  t.notOk(refusesSoon('zram0'), "nor is another server's swap taken for ours");
 });
 
 t.test('free memory is no more than what is available, give or take the reserves', async (t) => {

@@ -13,7 +13,8 @@ with_broken() {
 }
 
 rmmod nbd
-fact min_free.before "$(min_free)"
+own_min_free=$(min_free)
+fact min_free.before "$own_min_free"
 start_daemon --size 256M --devices 2
 
 try undo with_broken swapon uzram swapon --socket $S
@@ -82,3 +83,9 @@ await test -z "$(swaps)"
 fact orphan.left "$(attached)/$(min_free)"
 start_daemon --size 256M
 fact successor.later started
+
+# Without netlink the kernel names another process, and the daemon must still see the device as its own.
+nbd-client -nonetlink -u $S /dev/nbd3
+reserve_is_raised() { [ "$(min_free)" != "$own_min_free" ]; }
+await reserve_is_raised
+fact nonetlink noticed
