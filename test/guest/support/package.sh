@@ -11,7 +11,7 @@ cp -r "$SHARE/dpkg" $DPKG_ADMINDIR
 
 main_pid() { systemctl show --value -p MainPID uzram; }
 swap_used_mib() { awk '/nbd/ { print int($4 / 1024) }' /proc/swaps; }
-existing() { ls -d "$@" 2>/dev/null | xargs; }
+existing() { for path; do [ ! -e "$path" ] && [ ! -L "$path" ] || echo "$path"; done | xargs; }
 
 trap 'journalctl --quiet --output short-monotonic --unit uzram' EXIT
 
