@@ -23,13 +23,13 @@ export const ALONE_MS = 10;
 export const LANDING_BYTES = 32 * KIB;
 
 /** Replies go out once they reach this size, so that the client works on them while we decompress more. */
-export const SEND_BATCH_BYTES = 256 * KIB;
+export const SEND_BATCH_BYTES = 512 * KIB;
 
 /** The SO_SNDBUF of Unix sockets. The kernel doubles it, and allocates only what waits to be read. */
 export const SEND_BUFFER_BYTES = 1024 * KIB;
 
 /** This much of one input and one output buffer stays resident, so that swap traffic takes no page fault. */
-export const HOT_BYTES = 288 * KIB;
+export const HOT_BYTES = 544 * KIB;
 
 /** Other free buffers stay resident up to this total, until they have been unused for one to two intervals. */
 export const MAX_WARM_BYTES = 64 * 1024 * KIB;
