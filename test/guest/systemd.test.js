@@ -6,7 +6,7 @@ const options = { skip: guestSkipReason(), timeout: 1_200_000 };
 const guest = { memoryMiB: 512, cpus: 1, systemd: true };
 const ONE_SWAP = /^\/dev\/nbd\d+ 100$/;
 // swapoff is refused beforehand or, in a close case, stopped by the OOM killer.
-const NO_ROOM = /stays attached .*(do not fit in memory|killed by SIGKILL)/;
+const NO_ROOM = /do not fit in memory|swapoff .*killed by SIGKILL/;
 
 t.setTimeout(2 * options.timeout);
 

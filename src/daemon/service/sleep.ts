@@ -34,7 +34,7 @@ export async function prepareForSleep(say: Say): Promise<void> {
       // Noted first, in case this process is killed half-way. The kernel numbers priorities below -1 by itself.
       addToRecord({
         socketPath,
-        exportName: exportName || 'zram0',
+        exportName,
         priority: Math.max(swaps[0].priority, -1),
       });
       try {

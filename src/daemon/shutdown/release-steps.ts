@@ -39,6 +39,19 @@ async function describeUses(clients: readonly KernelClient[]): Promise<string[]>
   return uses;
 }
 
+/** A child that kept the real-time policy would take the memory reserve that the daemon lives on. */
+async function runUnhurried(command: string): Promise<string> {
+  return (await runWithoutForking(`exec chrt --other 0 ${command} </dev/null 2>&1`)).trim();
+}
+
+function mayFit(clients: readonly KernelClient[]): boolean {
+  const allAreas = parseSwaps(readKernelFile('/proc/swaps') ?? '');
+  const memoryInfo = readKernelFile('/proc/meminfo') ?? '';
+  return clients
+    .flatMap(({ swaps }) => swaps)
+    .every((area) => missingRoomBytes(area, allAreas, memoryInfo) <= 0);
+}
+
 /** Those that this daemon may change. */
 function ownOf(clients: readonly KernelClient[]): KernelClient[] {
   return process.geteuid?.() === 0 ? clients.filter(({ isRecorded }) => isRecorded) : [];
@@ -53,10 +66,15 @@ async function release(socketPath: string, clients: readonly KernelClient[]): Pr
   const own = ownOf(clients);
   const failures: string[] = [];
   for (const { path } of own.filter(({ mountPoints }) => mountPoints.length > 0)) {
-    const said = await runWithoutForking(`exec chrt --other 0 umount --all-targets ${path} </dev/null 2>&1`);
-    if (said.trim() !== '') failures.push(said.trim().replaceAll('\n', ' '));
+    const said = await runUnhurried(`umount --all-targets ${path}`);
+    if (said !== '') failures.push(said.replaceAll('\n', ' '));
   }
-  if (own.some(({ swaps }) => swaps.length > 0)) await swapOffApart(socketPath);
+  // Asked here, since the child that would say so is itself too much for a host with no memory left.
+  if (!mayFit(own)) {
+    failures.push('the swapped pages do not fit in memory: stop some programs or add other swap');
+  } else if (own.some(({ swaps }) => swaps.length > 0)) {
+    await swapOffApart(socketPath);
+  }
   for (const { swaps, mountPoints } of clients.filter((client) => !own.includes(client))) {
     failures.push(...swaps.map(({ path }) => `run \`swapoff ${path}\` as root`));
     failures.push(...mountPoints.map((path) => `run \`umount ${path}\` as root`));
@@ -64,16 +82,8 @@ async function release(socketPath: string, clients: readonly KernelClient[]): Pr
   if (failures.length > 0) throw new Error(failures.join('; '));
 }
 
-function mayFit(clients: readonly KernelClient[]): boolean {
-  const allAreas = parseSwaps(readKernelFile('/proc/swaps') ?? '');
-  const memoryInfo = readKernelFile('/proc/meminfo') ?? '';
-  return clients
-    .flatMap(({ swaps }) => swaps)
-    .every((area) => missingRoomBytes(area, allAreas, memoryInfo) <= 0);
-}
-
 async function isHostShuttingDown(): Promise<boolean> {
-  return (await runWithoutForking('exec systemctl is-system-running </dev/null 2>&1')).trim() === 'stopping';
+  return (await runUnhurried('systemctl is-system-running')) === 'stopping';
 }
 
 export function hostReleaseSteps(socketPath: string): ReleaseSteps {

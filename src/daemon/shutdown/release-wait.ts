@@ -23,7 +23,7 @@ export class ReleaseWait {
   private retryDelayMs = FIRST_RETRY_MS;
   private announced = '';
   private failure = '';
-  private isStuckAtShutdown = false;
+  private isHostShuttingDown = false;
   private isAsking = false;
   private lowestSwappedBytes = Infinity;
   private cancelExtension = (): void => {};
@@ -65,7 +65,7 @@ export class ReleaseWait {
       log.warn(`${uses}: still serving until ${hasSwap ? 'swapoff has succeeded' : 'it is released'}`);
       status.stopping(`Still serving: ${uses}`);
     }
-    // After one refusal has said by how much, a swapoff that cannot fit is not worth a process.
+    // Swap that cannot fit waits for room without using up its retries, so it comes off as soon as it can.
     const isDue = clock.nowMs() >= this.retryAtMs && (this.failure === '' || steps.mayFit(clients));
     await (isDue ? this.attempt(clients, uses) : clock.pause(POLL_MS));
     return false;
@@ -92,19 +92,21 @@ export class ReleaseWait {
     const { clock, findClients, status, steps } = this.options;
     if (!status.supervised) return;
     this.cancelExtension = clock.after(EXTEND_EVERY_MS, () => this.keepExtending());
-    const swappedBytes = findClients()
+    const clients = findClients();
+    const swappedBytes = clients
       .flatMap(({ swaps }) => swaps)
       .reduce((sum, { usedBytes }) => sum + usedBytes, 0);
     const isDraining = swappedBytes < this.lowestSwappedBytes;
     this.lowestSwappedBytes = Math.min(swappedBytes, this.lowestSwappedBytes);
-    if (isDraining || !this.isStuckAtShutdown) status.extendTimeout();
-    if (isDraining || this.isStuckAtShutdown || this.isAsking) return;
+    if (isDraining || !this.isHostShuttingDown) status.extendTimeout();
+    // Asked from the first moment on: later there may be no memory to ask with.
+    if (clients.length === 0 || this.isHostShuttingDown || this.isAsking) return;
     this.isAsking = true;
     void steps
       .isHostShuttingDown()
       .catch(() => false)
       .then((isShuttingDown) => {
-        this.isStuckAtShutdown = isShuttingDown;
+        this.isHostShuttingDown = isShuttingDown;
         this.isAsking = false;
       });
   }

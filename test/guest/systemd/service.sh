@@ -57,7 +57,7 @@ step restart
 printf '[zram1]\r\nZRAM-Size = 32M\r\nmount-point = /srv/ram disk\r\nfs-type = ext4\r\n' | install -D /dev/stdin /etc/uzram.conf.d/disk.conf
 systemctl restart --no-block uzram
 restarted_at=$SECONDS
-explains() { property StatusText | grep -q 'stays attached'; }
+explains() { property StatusText | grep -q -e 'do not fit' -e 'killed by'; }
 await explains
 # Past TimeoutStopSec, when any other service would have been killed.
 outlasted() { [ $((SECONDS - restarted_at)) -gt 17 ]; }
