@@ -27,6 +27,7 @@ try() { show "backing $1" bash -c "echo $2 > $C/zram1/backing_dev || cat $C/zram
 modprobe -a loop ext4
 mkfs.ext3 -q /dev/vda
 try 'with a file system' /dev/vda
+show analyze bin/uzram analyze --json --sample 1M /dev/vda
 mount -t ext4 /dev/vda /mnt
 echo 1 > $C/zram1/backing_dev_force
 try mounted /dev/vda

@@ -40,7 +40,8 @@ async function measure(context, [label, sizeBytes], seconds) {
 }
 
 export async function run(context) {
-  const seconds = context.quick ? 1 : 7;
+  // The monitor's first seconds include compiling it, which a shorter look would take for its running cost.
+  const seconds = context.quick ? 1 : 20;
   const rows = [];
   for (const size of SIZES) rows.push(...(await measure(context, size, seconds)));
   return {
