@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import type { ClientDescription } from '../nbd/server.js';
 
 /** What a daemon says of itself in `ControlClient.snapshot()`. */
 export interface DaemonDescription {
@@ -13,6 +14,7 @@ export interface DaemonDescription {
   readonly listen?: string;
   /** Whether it was asked to harden itself, whatever came of each step. */
   readonly harden: boolean;
+  readonly clients: readonly ClientDescription[];
 }
 
 export function packageVersion(): string {

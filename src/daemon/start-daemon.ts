@@ -106,6 +106,7 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
       controlMode: control.mode,
       listen,
       harden,
+      clients: server.describeClients(),
     }),
   });
   cleanups.add(() => control.close());

@@ -38,10 +38,7 @@ t.test("a mount has no stale figure, and another server's swap is not ours", asy
     'STALE MOUNTPOINT',
     ' /mnt/my\\x20disk',
   ]);
-  const foreign = overviewOf(
-    snapshot,
-    makeRoot(t, { ...SWAPPING_HOST, '/sys/block/nbd3/pid': 78, '/sys/block/nbd3/size': 8 }),
-  );
+  const foreign = overviewOf(snapshot, makeRoot(t, { ...SWAPPING_HOST, '/sys/block/nbd3/pid': 78 }));
   t.equal(foreign.devices[0].nbd, undefined);
   t.equal(foreign.staleBytes, undefined);
 });

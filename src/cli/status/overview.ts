@@ -29,28 +29,15 @@ export interface Overview extends Snapshot<DaemonDescription> {
   readonly savingBytes: number;
 }
 
-/**
- * A bare nbd-client leaves no trace of the socket that it used. An NBD device that is not accounted for is
- * taken to be an export's if that export has a client, and each is the only one of its size.
- */
-function matchNbdDevices(
-  { daemon, devices }: Snapshot<DaemonDescription>,
-  root: string,
-): Map<string, NbdDevice> {
-  const attachments = findAttachments(daemon.socketPath, root);
-  const matches = new Map<string, NbdDevice>(
-    attachments.map((found) => [found.exportName || 'zram0', found]),
-  );
-  const strangers = listNbdDevices(root).filter(
-    ({ path, clientPid }) => clientPid !== undefined && !attachments.some((found) => found.path === path),
-  );
-  const unmatched = devices.filter(({ name, attachedClients }) => attachedClients > 0 && !matches.has(name));
-  for (const { name, sizeBytes } of unmatched) {
-    const hasThisSize = (other: { sizeBytes: number }): boolean => other.sizeBytes === sizeBytes;
-    const candidates = strangers.filter(hasThisSize);
-    if (candidates.length === 1 && unmatched.filter(hasThisSize).length === 1)
-      matches.set(name, candidates[0]);
+/** A bare nbd-client leaves no record, but the kernel and the daemon both know the process that connected. */
+function matchNbdDevices(daemon: DaemonDescription, root: string): Map<string, NbdDevice> {
+  const matches = new Map<string, NbdDevice>();
+  for (const device of listNbdDevices(root)) {
+    const client = daemon.clients.find(({ pid }) => pid !== undefined && pid === device.clientPid);
+    if (client) matches.set(client.exportName, device);
   }
+  for (const found of findAttachments(daemon.socketPath, root))
+    matches.set(found.exportName || 'zram0', found);
   return matches;
 }
 
@@ -62,7 +49,7 @@ function staleBytesOf({ stats }: DeviceSnapshot, nbd: NbdDevice | undefined): nu
 }
 
 export function overviewOf(snapshot: Snapshot<DaemonDescription>, root = '/'): Overview {
-  const matches = matchNbdDevices(snapshot, root);
+  const matches = matchNbdDevices(snapshot.daemon, root);
   const devices = snapshot.devices.map((device) => {
     const nbd = matches.get(device.name);
     return {
