@@ -14,7 +14,6 @@ import { controlSocketPath } from './paths.js';
 import { findKernelClients, type KernelClient } from './shutdown/kernel-clients.js';
 import { AttachmentWatch } from './swap/attachment-watch.js';
 import { refuseOrphanedDevices } from './swap/attachments.js';
-import { keepYoungHeapSmall } from './young-heap.js';
 
 export interface StartOptions {
   readonly settings: Settings;
@@ -72,9 +71,10 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
   for (const path of settings.files) log.info(`read ${path}`);
   for (const sentence of settings.skipped) log.info(sentence);
 
-  const threads = await CompressionThreads.start(settings.threadCount ?? defaultThreadCount(), onFault);
+  const threadCount = settings.threadCount ?? defaultThreadCount();
+  // Swap needs its threads just when there is no memory to start one. A plain disk's can wait for the work.
+  const threads = await CompressionThreads.start(threadCount, onFault, harden ? threadCount : 2);
   cleanups.add(() => threads.stop());
-  keepYoungHeapSmall();
   const registry = createRegistry(threads, onFault, watch.reserve);
   cleanups.add(async () => void (await Promise.all(registry.list().map(({ device }) => device.reset()))));
   await addDevices(registry, settings.devices);

@@ -75,6 +75,17 @@ t.test('a job whose thread has vanished is done again', async (t) => {
   t.equal(stolen, 2);
 });
 
+t.test('threads that were put off start when a batch has work for them', async (t) => {
+  const threads = await CompressionThreads.start(3, t.fail, 1);
+  t.teardown(() => threads.stop());
+  t.same([threads.count, threads.helpersFor(1, 8), threads.workers.size], [3, 0, 0]);
+  t.same(
+    [1, 2, 3].map(() => threads.helpersFor(256, 8)),
+    [1, 2, 2],
+  );
+  t.equal(threads.count, 3);
+});
+
 t.test('the number of threads has bounds', async (t) => {
   for (const count of [0, 1.5, 65])
     await t.rejects(CompressionThreads.start(count, t.fail), { code: 'EINVAL' });

@@ -80,6 +80,7 @@ t.test(
       'doctor after its fix':
         /^ok +real-time +(\d+) of \1 threads[^]*^ok +discard[^]*^0 problems,.*\n<exit 0>/m,
       'backing with a file system': /it holds an ext2, ext3 or ext4 file system/,
+      analyze: /"sizeBytes": 33554432,[^]*"pages": 256,[^]*<exit 0>/,
       'backing mounted': /it is in use/,
       'backing own export': /NBD device/,
       'backing stacked on it': /NBD device/,

@@ -2,7 +2,7 @@ import { statSync } from 'node:fs';
 import type { Flags } from '../../daemon/config/given-values.js';
 import { loadSettings, type Settings } from '../../daemon/config/settings.js';
 import { harden, type Hardening } from '../../daemon/hardening.js';
-import { keepYoungHeapSmall } from '../../daemon/young-heap.js';
+import { keepYoungHeapSmall } from '../../device/threads/young-heap.js';
 import { asUsageError, exitIfReaderLeft } from '../errors.js';
 import { describeNextSteps } from './next-steps.js';
 

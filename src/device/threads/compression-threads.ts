@@ -23,7 +23,7 @@ export interface SharedCodec {
   readonly decompressPagesPerThread: number;
 }
 
-/** One per CPU, but each costs about 9 MiB, and one serving thread cannot feed many. */
+/** One per CPU, but each costs about 10 MiB, and one serving thread cannot feed many. */
 export function defaultThreadCount(): number {
   return Math.min(availableParallelism(), 4);
 }
@@ -34,28 +34,43 @@ export class CompressionThreads {
   readonly batch = new Batch(this.board);
   readonly workers = new Set<WorkerThread>();
   private readonly codecs = new Map<number, SharedCodec>();
+  private unstarted = 0;
   private nextCodecId = 1;
   private replacementsLeft = MAX_REPLACEMENTS;
 
   private constructor(private readonly onFault: (message: string) => void) {}
 
-  /** `count` includes the calling thread. New threads inherit its scheduling policy and I/O flusher state. */
-  static async start(count: number, onFault: (message: string) => void): Promise<CompressionThreads> {
+  /**
+   * Both counts include the calling thread. Threads beyond `countAtOnce` start when a batch first has work for them.
+   * New threads inherit the caller's scheduling policy and I/O flusher state.
+   */
+  static async start(
+    count: number,
+    onFault: (message: string) => void,
+    countAtOnce = count,
+  ): Promise<CompressionThreads> {
     if (!Number.isInteger(count) || count < 1 || count > MAX_THREADS) {
       throw new ErrnoError('EINVAL', `the number of threads must be 1 to ${MAX_THREADS}, not ${count}`);
     }
     const threads = new CompressionThreads(onFault);
-    await Promise.all(Array.from({ length: count - 1 }, () => threads.spawn().started));
+    const length = Math.min(count, countAtOnce) - 1;
+    await Promise.all(Array.from({ length }, () => threads.spawn().started));
+    threads.unstarted = count - 1 - length;
     return threads;
   }
 
   get count(): number {
-    return this.workers.size + 1;
+    return 1 + this.workers.size + this.unstarted;
   }
 
   /** How many workers to wake for this many pages. */
   helpersFor(pages: number, pagesPerThread: number): number {
-    return Math.max(0, Math.min(this.workers.size, Math.floor(pages / pagesPerThread) - 1));
+    const wanted = Math.floor(pages / pagesPerThread) - 1;
+    if (wanted > this.workers.size && this.unstarted > 0) {
+      this.unstarted--;
+      this.trySpawn();
+    }
+    return Math.max(0, Math.min(this.workers.size, wanted));
   }
 
   openCodec(spec: CodecSpec): SharedCodec {
@@ -86,6 +101,7 @@ export class CompressionThreads {
   async stop(): Promise<void> {
     const workers = [...this.workers];
     this.workers.clear();
+    this.unstarted = 0;
     await Promise.all(workers.map(({ worker }) => worker.terminate()));
   }
 
@@ -100,7 +116,10 @@ export class CompressionThreads {
 
   private replace(reason: string): void {
     this.onFault(`a compression thread ended (${reason}); no data is lost`);
-    if (this.replacementsLeft-- <= 0) return;
+    if (this.replacementsLeft-- > 0) this.trySpawn();
+  }
+
+  private trySpawn(): void {
     try {
       this.spawn();
     } catch (error) {

@@ -2,6 +2,7 @@ import { Worker } from 'node:worker_threads';
 import { messageOf } from '../../linux/errno.js';
 import type { JobBoard } from './job-board.js';
 import type { BackgroundJob, Order, Report } from './messages.js';
+import { keepYoungHeapSmall } from './young-heap.js';
 
 /** The serving thread's end of one compression thread. */
 export class WorkerThread {
@@ -24,6 +25,7 @@ export class WorkerThread {
     });
     let reason = 'it was stopped';
     this.worker.on('error', (error) => (reason = messageOf(error)));
+    this.worker.on('online', keepYoungHeapSmall);
     this.started = new Promise((resolve) => {
       this.worker.on('message', (report: Report) => {
         if (report.kind === 'ready') resolve();
