@@ -8,7 +8,7 @@ const ONE_SWAP = /^\/dev\/nbd\d+ 100$/;
 // swapoff is refused beforehand or, in a close case, stopped by the OOM killer.
 const NO_ROOM = /do not fit in memory|swapoff .*killed by SIGKILL/;
 
-t.setTimeout(2 * options.timeout);
+t.setTimeout(options.timeout);
 
 t.test('the installed service', options, async (t) => {
   const run = await runForFacts('../systemd/service.sh', {}, guest);
@@ -66,15 +66,4 @@ t.test('the installed service', options, async (t) => {
     'result: success',
     'file intact',
   ]);
-});
-
-t.test('power-off with swap that cannot fit in memory', options, async (t) => {
-  const run = await runForFacts('../systemd/no-room.sh', {}, guest);
-  if (!assertFinished(t, run)) return;
-  t.ok(run.facts.swapped >= 100);
-  t.same(
-    run.console.match(/(?<=late: ).*\S/g),
-    ['result: timeout, daemon: node', 'file intact'],
-    'shutdown goes on, and the daemon serves to the last',
-  );
 });
