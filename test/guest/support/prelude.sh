@@ -58,13 +58,16 @@ mm_stat() {
 
 pool_below_mib() { [ "$(mm_stat 3)" -lt $(($1 << 20)) ]; }
 
+# Turns a subshell into a memory-hog, in $CGROUP if that is set.
+hog() {
+  if [ -n "$CGROUP" ]; then echo $BASHPID >"$CGROUP/cgroup.procs"; fi
+  exec memory-hog "$@"
+}
+
 # Starts a memory-hog that writes its memory and then waits for `release`. Its process ID is left in $held.
 hold() {
   rm -f /run/test/held
-  (
-    if [ -n "$CGROUP" ]; then echo $BASHPID >"$CGROUP/cgroup.procs"; fi
-    exec memory-hog --hold /run/test/held "$@"
-  ) &
+  hog --hold /run/test/held "$@" &
   held=$!
   until [ -e /run/test/held ] || gone $held; do pause 0.2; done
 }

@@ -20,6 +20,7 @@ const JUDGES = {
 
 function judge(scenario, ending) {
   if (!(Number(ending.swapped_mib) >= 8)) return 'swapped too little to prove anything';
+  if (!(Number(ending.left_mib) <= ROOM_MIB / 2)) return 'left the pool undrained';
   const mustDie = scenario === 'incompressible' || (scenario === 'limit' && ending.status !== '0');
   return (mustDie ? JUDGES.isKilled : JUDGES.finishes)(ending);
 }
@@ -28,7 +29,7 @@ function findProblems({ status, hang, facts }, scenarios, disturbances) {
   if (status !== 0) return [hang ? `hung: ${hang}` : `the script ended with ${status}`];
   const problems = scenarios.map((scenario) => {
     const ending = Object.fromEntries(
-      ['status', 'kills', 'swapped_mib'].map((key) => [key, facts[`${scenario}.${key}`]]),
+      ['status', 'kills', 'swapped_mib', 'left_mib'].map((key) => [key, facts[`${scenario}.${key}`]]),
     );
     const problem = judge(scenario, ending);
     return problem && `${scenario} ${problem}: ${JSON.stringify(ending)}`;

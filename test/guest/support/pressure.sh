@@ -1,6 +1,19 @@
 # shellcheck shell=bash disable=SC2154
 # Runs each of $scenarios in turn on one daemon, with the whole host out of memory.
 # $disturbances may name control, writeback, log and auto. $room_mib is the memory left for the scenarios.
+
+# This script stays out of swap. The kernel discards only whole clusters of 2 MiB, and each page of its busy
+# loops would keep one from draining.
+if [ ! -d /sys/fs/cgroup/observer ]; then
+  echo +memory >/sys/fs/cgroup/cgroup.subtree_control
+  mkdir /sys/fs/cgroup/observer
+  echo 0 >/sys/fs/cgroup/observer/memory.swap.max
+  echo $$ >/sys/fs/cgroup/observer/cgroup.procs
+  rm /run/test/never
+  exec bash "$0"
+fi
+CGROUP=/sys/fs/cgroup
+
 has() { [[ " $disturbances " == *" $1 "* ]]; }
 
 # Sizes follow the room, so that every guest is overcommitted alike.
@@ -38,13 +51,21 @@ provoke_log_lines() {
   while pause 1; [ ! -e /run/test/stop ]; do echo rubbish 2>/dev/null >$C/zram0/disksize; done
 }
 
-scenario_one() { memory-hog --to-and-fro --passes 2 --name one "$(share_of_room 135)"; }
+await_drain() {
+  local rounds
+  for ((rounds = 0; rounds < 300; rounds++)); do
+    if pool_below_mib $((room_mib / 2)); then break; fi
+    pause 0.2
+  done
+}
+
+scenario_one() { hog --to-and-fro --passes 2 --name one "$(share_of_room 135)"; }
 
 # None starts its last check before all have written, so that they cannot simply take turns.
 scenario_four() {
   local index pid status=0 pids=()
   for index in 0 1 2 3; do
-    memory-hog --to-and-fro --passes 2 --hold /run/test/four-$index --name four-$index "$(share_of_room 34)" &
+    hog --to-and-fro --passes 2 --hold /run/test/four-$index --name four-$index "$(share_of_room 34)" &
     pids+=($!)
   done
   for index in 0 1 2 3; do
@@ -55,13 +76,13 @@ scenario_four() {
   return $status
 }
 
-scenario_incompressible() { memory-hog --content random --name incompressible 8192; }
+scenario_incompressible() { hog --content random --name incompressible 8192; }
 
 scenario_limit() {
   local status before
   before=$(mm_stat 4)
   echo 16M >$C/zram0/mem_limit
-  memory-hog --name limit "$(share_of_room 250)"
+  (hog --name limit "$(share_of_room 250)")
   status=$?
   echo "$before" >$C/zram0/mem_limit
   return $status
@@ -100,10 +121,11 @@ for scenario in $scenarios; do
   echo "scenario: $scenario"
   kills=$(vmstat_count oom_kill) swapped=$(vmstat_count pswpout) refused=$(failed_writes) started=$SECONDS
   echo 0 >$C/zram0/mem_used_max
-  "scenario_$scenario"
+  ("scenario_$scenario")
   fact "$scenario.status" $?
   fact "$scenario.seconds" $((SECONDS - started))
-  await pool_below_mib 16
+  await_drain
+  fact "$scenario.left_mib" $(($(mm_stat 3) >> 20))
   fact "$scenario.kills" $(($(vmstat_count oom_kill) - kills))
   fact "$scenario.swapped_mib" $((($(vmstat_count pswpout) - swapped) / 256))
   fact "$scenario.refused_writes" $(($(failed_writes) - refused))
