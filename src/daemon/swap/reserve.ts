@@ -7,8 +7,8 @@ import { parseSwaps } from '../../linux/proc-tables.js';
 import type { AttachmentRecord } from './attachments.js';
 import { clientPidOf } from './nbd-devices.js';
 
-/** Other tasks stop at vm.min_free_kbytes, and real-time ones at half of it. The pool stops midway. */
-const FLOOR_SHARE = 0.75;
+/** Other tasks stop at vm.min_free_kbytes, and real-time ones at half of it. The pool stops in between. */
+const FLOOR_SHARE = 0.8;
 /** While memory is plentiful, this many allocations of up to 32 KiB pass between two looks. */
 const ALLOCATIONS_PER_LOOK = 8;
 const REREAD_AFTER_MS = 1000;

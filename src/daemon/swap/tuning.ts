@@ -20,7 +20,7 @@ const QUEUE_SETTINGS: readonly (readonly [name: string, value: string | number])
 
 /** Real-time tasks may use half of vm.min_free_kbytes, and that is all the daemon has when memory runs out. */
 export function wantedMinFreeKiB(memoryBytes = totalmem()): number {
-  return Math.min(16_384, Math.floor(memoryBytes / 1024 / 16));
+  return Math.min(32_768, Math.floor(memoryBytes / 1024 / 16));
 }
 
 /** Returns a sentence for each setting that the kernel refused. */

@@ -18,7 +18,7 @@ t.test('only swap is refused, and only at the bottom of the reserve', async (t) 
     'sys/block/nbd0/pid': '40\n',
     'sys/block/nbd1/pid': '41\n',
     'proc/zoneinfo': zone(100000, '0, 0'),
-    'proc/sys/vm/min_free_kbytes': '16384\n',
+    'proc/sys/vm/min_free_kbytes': '15360\n',
     'proc/swaps': 'Filename Type Size Used Priority\n',
   });
   let [freeBytes, nowMs] = [MIB, 0];

@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154
+# shellcheck shell=bash disable=SC2154,SC2086
 # The life of a swap device without memory pressure, and a file system beside it.
 attached() { grep -l . /sys/block/nbd*/pid 2>/dev/null | cut -d/ -f4 | xargs; }
 swaps() { tail -n +2 /proc/swaps | xargs; }

@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154
+# shellcheck shell=bash disable=SC2154,SC2086
 # Swap with nothing but the standard tools, and the kernel's settings left as they are.
 start_daemon
 echo lz4 >$C/zram0/comp_algorithm

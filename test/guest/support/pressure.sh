@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154
+# shellcheck shell=bash disable=SC2154,SC2086
 # Runs each of $scenarios in turn on one daemon, with the whole host out of memory.
 # $disturbances may name control, writeback, log and auto. $room_mib is the memory left for the scenarios.
 
@@ -59,13 +59,13 @@ await_drain() {
   done
 }
 
-scenario_one() { hog --to-and-fro --passes 2 --name one "$(share_of_room 135)"; }
+scenario_one() { hog --to-and-fro --name one "$(share_of_room 135)"; }
 
 # None starts its last check before all have written, so that they cannot simply take turns.
 scenario_four() {
   local index pid status=0 pids=()
   for index in 0 1 2 3; do
-    hog --to-and-fro --passes 2 --hold /run/test/four-$index --name four-$index "$(share_of_room 34)" &
+    hog --to-and-fro --hold /run/test/four-$index --name four-$index "$(share_of_room 34)" &
     pids+=($!)
   done
   for index in 0 1 2 3; do

@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154
+# shellcheck shell=bash disable=SC2154,SC2086
 # More incompressible memory than the host has, which only the backing disk can hold.
 start_daemon --size 1G --auto --backing-dev /dev/vda --mem-limit 32M
 uzram swapon --socket $S || exit
