@@ -15,6 +15,8 @@ export const MAX_EXTENTS = 1024;
 /** A connection is not read while this many of its requests, or this much of their data, wait for the device. */
 export const MAX_PARKED_REQUESTS = 512;
 export const MAX_PARKED_BYTES = 32 * MIB;
+/** For a real-time daemon, which may be swap: then the data comes out of the host's last reserve. */
+export const MAX_PARKED_REAL_TIME_BYTES = 4 * MIB;
 
 /** A connection is not read while this many sends wait for the client to read. */
 export const MAX_WAITING_SENDS = 2;

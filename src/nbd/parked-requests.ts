@@ -1,7 +1,8 @@
 import { Outcome, type BlockDevice, type Operation, type RangeOperation } from '../device/block-device.js';
 import { copyMemory, type Address } from '../linux/memory.js';
+import { isRealTime } from '../linux/scheduling.js';
 import type { PooledBuffer } from './buffer-pool.js';
-import { MAX_PARKED_BYTES, MAX_PARKED_REQUESTS } from './limits.js';
+import { MAX_PARKED_BYTES, MAX_PARKED_REAL_TIME_BYTES, MAX_PARKED_REQUESTS } from './limits.js';
 import type { Link } from './link.js';
 import type { Replies } from './replies.js';
 import type { Request } from './request.js';
@@ -11,6 +12,7 @@ export class ParkedRequests {
   /** Requests that the device has not finished. */
   count = 0;
   private heldBytes = 0;
+  private readonly maxHeldBytes = isRealTime() ? MAX_PARKED_REAL_TIME_BYTES : MAX_PARKED_BYTES;
 
   constructor(
     private readonly link: Link,
@@ -19,7 +21,7 @@ export class ParkedRequests {
   ) {}
 
   get full(): boolean {
-    return this.count >= MAX_PARKED_REQUESTS || this.heldBytes >= MAX_PARKED_BYTES;
+    return this.count >= MAX_PARKED_REQUESTS || this.heldBytes >= this.maxHeldBytes;
   }
 
   read(request: Request): void {
