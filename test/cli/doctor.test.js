@@ -29,7 +29,7 @@ const HEALTHY = {
   '/run/systemd/system/any': '',
   [SLEEP_HOOK]: '',
   '/proc/sys/kernel/osrelease': '6.12',
-  '/proc/sys/vm/min_free_kbytes': 16384,
+  '/proc/sys/vm/min_free_kbytes': 32768,
   [`/proc/${PID}/task/1/stat`]: threadStat(),
   [`/proc/${PID}/task/2/stat`]: threadStat(),
   [`/proc/${PID}/oom_score_adj`]: -1000,
