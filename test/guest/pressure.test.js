@@ -17,6 +17,8 @@ const RUNS = {
     disturbances: DISTURBANCES,
   },
 };
+/** Longer than the soak's, since an emulated guest can crawl for minutes before the kernel kills. */
+const STALL_SECONDS = 420;
 const TIMEOUT_SECONDS = 1800;
 const timeout = (TIMEOUT_SECONDS + 200) * 1000;
 
@@ -24,7 +26,11 @@ t.setTimeout(2 * timeout);
 
 for (const [name, settings] of Object.entries(RUNS)) {
   t.test(name, { skip: guestSkipReason(), timeout }, async (t) => {
-    const { problems, output, console } = await runPressure({ ...settings, timeoutSeconds: TIMEOUT_SECONDS });
+    const { problems, output, console } = await runPressure({
+      ...settings,
+      timeoutSeconds: TIMEOUT_SECONDS,
+      stallSeconds: STALL_SECONDS,
+    });
     t.same(problems, [], 'the host comes through', problems.length > 0 ? { output, console } : {});
   });
 }
