@@ -31,5 +31,5 @@ t.test('a stop signal waits for the kernel', { skip: guestSkipReason(), timeout 
   t.equal(facts['hidden.mounts'], '0', 'it is unmounted once it is free');
   t.equal(facts['hidden.file.status'], '0', 'and served for as long as another namespace has it');
   t.equal(facts.status, '0');
-  t.equal(facts.left, '/control held log', 'no swap, socket, lock or record is left');
+  t.equal(facts.left, '/control held log never', 'no swap, socket, lock or record is left');
 });

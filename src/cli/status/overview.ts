@@ -36,8 +36,7 @@ function matchNbdDevices(daemon: DaemonDescription, root: string): Map<string, N
     const client = daemon.clients.find(({ pid }) => pid !== undefined && pid === device.clientPid);
     if (client) matches.set(client.exportName, device);
   }
-  for (const found of findAttachments(daemon.socketPath, root))
-    matches.set(found.exportName || 'zram0', found);
+  for (const found of findAttachments(daemon.socketPath, root)) matches.set(found.exportName, found);
   return matches;
 }
 
