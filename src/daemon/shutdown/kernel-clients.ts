@@ -1,5 +1,5 @@
 import type { Exports, NbdServer } from '../../nbd/server.js';
-import { findAttachments } from '../swap/attachments.js';
+import { findRecordedAttachments } from '../swap/attachments.js';
 import { listNbdDevices, type NbdDevice } from '../swap/nbd-devices.js';
 
 export interface KernelClient extends NbdDevice {
@@ -11,7 +11,7 @@ export interface KernelClient extends NbdDevice {
 export function findKernelClients(socketPath: string, server: NbdServer, exports: Exports): KernelClient[] {
   const clients = server.describeClients();
   if (clients.length === 0) return [];
-  const recordedPaths = findAttachments(socketPath).map(({ path }) => path);
+  const recordedPaths = findRecordedAttachments(socketPath).map(({ path }) => path);
   // Over TCP, or from another PID namespace, a client has no process ID: only the size is left to go by.
   const looksLikeOurs = ({ clientPid, sizeBytes }: NbdDevice): boolean =>
     clientPid !== undefined &&

@@ -107,9 +107,7 @@ export class AttachmentWatch {
         settled = false;
         continue;
       }
-      const attachment = { path: `/dev/${name}`, clientPid: pid, exportName };
-      this.adopt(attachment);
-      recordAttachment(this.socketPath, attachment);
+      this.adopt({ path: `/dev/${name}`, clientPid: pid, exportName });
     }
     // With -nonetlink, or in a PID namespace, the kernel names another process than the one that connected.
     for (const { path, clientPid, exportName } of settled ? [] : findAttachments(this.socketPath)) {
@@ -124,5 +122,6 @@ export class AttachmentWatch {
     this.known.set(name, attachment.clientPid);
     this.sentinel?.write(`${name}:${attachment.clientPid}\n`);
     if (isRealTime()) this.guard.noteAttachment(attachment);
+    recordAttachment(this.socketPath, attachment);
   }
 }

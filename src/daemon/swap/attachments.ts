@@ -1,7 +1,9 @@
 // The kernel does not tell which server a /dev/nbdX talks to, only which process attached it. So each
 // attachment leaves a record beside the socket, which holds for as long as the device has that client.
+// A record is the text of a symbolic link. A file's contents in /run could be swapped out to the daemon that
+// reads them, which would then wait for itself; a short link lies in its inode, which never is.
 
-import { readlinkSync, realpathSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { readlinkSync, realpathSync, renameSync, rmSync, symlinkSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { listKernelFolder, readKernelFile } from '../../linux/kernel-files.js';
 import { describeUse, listNbdDevices, type NbdDevice } from './nbd-devices.js';
@@ -42,7 +44,8 @@ export function recordAttachment(
 ): void {
   const target = recordPath(socketPath, path);
   const draft = `${target}.${process.pid}`;
-  writeFileSync(draft, `${recordStart(clientPid, root)}${exportName}\n`, { mode: 0o600 });
+  rmSync(draft, { force: true });
+  symlinkSync(`${recordStart(clientPid, root)}${exportName}`, draft);
   renameSync(draft, target);
 }
 
@@ -56,9 +59,13 @@ function recordedExport(
   root: string,
 ): string | undefined {
   if (clientPid === undefined) return undefined;
-  const record = readKernelFile(recordPath(socketPath, path));
   const start = recordStart(clientPid, root);
-  return record?.startsWith(start) ? record.slice(start.length) : undefined;
+  try {
+    const record = readlinkSync(recordPath(socketPath, path));
+    return record.startsWith(start) ? record.slice(start.length) : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
 /** With -nonetlink, nbd-client stays, under another process ID than it connected with. Its arguments tell. */
@@ -100,6 +107,11 @@ function findWith(
 /** The devices that are attached to this socket, whether its daemon lives or not. Opens none of them. */
 export function findAttachments(socketPath: string, root = '/'): Attachment[] {
   return findWith(socketPath, root, ({ clientPid }) => (clientPid === undefined ? [] : [String(clientPid)]));
+}
+
+/** For the serving thread. Reading a client's arguments would touch its memory, which may be in our swap. */
+export function findRecordedAttachments(socketPath: string, root = '/'): Attachment[] {
+  return findWith(socketPath, root, () => []);
 }
 
 /**

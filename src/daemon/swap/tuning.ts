@@ -50,8 +50,10 @@ export function raiseMinFree(): void {
 
 /** Leaves it alone while any NBD device is swap, and if someone else has set it since. */
 export function restoreMinFree(): void {
+  // First, since the saved value may be in that very swap.
+  if (listNbdDevices().some(({ swaps }) => swaps.length > 0)) return;
   const [ownKiB, raisedKiB] = readKernelFile(SAVED_MIN_FREE_PATH)?.split(' ') ?? [];
-  if (raisedKiB === undefined || listNbdDevices().some(({ swaps }) => swaps.length > 0)) return;
+  if (raisedKiB === undefined) return;
   if (readKernelFile(MIN_FREE_PATH) === raisedKiB) writeKernelFile(MIN_FREE_PATH, ownKiB);
   rmSync(SAVED_MIN_FREE_PATH, { force: true });
 }

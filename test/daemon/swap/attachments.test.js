@@ -1,8 +1,9 @@
-import { symlinkSync } from 'node:fs';
+import { lstatSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import {
   findAttachments,
+  findRecordedAttachments,
   forgetAttachment,
   recordAttachment,
   refuseOrphanedDevices,
@@ -91,4 +92,13 @@ t.test("a dead daemon's device stops a new daemon only while it is in use", asyn
   t.throws(start, /nbd1 is still active swap.*uzram swapoff --socket/);
   put({ 'proc/swaps': '', 'proc/self/mountinfo': '30 1 43:32 / /mnt rw - ext4 /dev/nbd1 rw\n' });
   t.throws(start, /mounted on \/mnt.*nbd-client -d \/dev\/nbd1/);
+});
+
+t.test('a record is nothing that could be swapped out', async (t) => {
+  const { record, socketPath, root } = hostWithDevices(t);
+  record();
+  const link = lstatSync(`${socketPath}.nbd1`);
+  t.ok(link.isSymbolicLink());
+  t.ok(link.size + 'a real boot ID is longer than the fake'.length < 128, 'tmpfs keeps it in the inode');
+  t.match(findRecordedAttachments(socketPath, root), [{ path: '/dev/nbd1', exportName: 'zram3' }]);
 });

@@ -69,7 +69,7 @@ umount /mnt
 
 # A daemon that is killed with a read under way, attached by hand.
 nbd-client -u $S /dev/nbd1 && mkswap -q /dev/nbd1 && swapon -d /dev/nbd1
-await test -e $S.nbd1
+await test -L $S.nbd1
 hold_in_swap 1
 kill -STOP "$daemon"
 kill -USR1 "$held"
