@@ -40,8 +40,7 @@ async function measure(context, [label, sizeBytes], seconds) {
 }
 
 export async function run(context) {
-  // The monitor's first seconds include compiling it, which a shorter look would take for its running cost.
-  const seconds = context.quick ? 1 : 20;
+  const seconds = context.quick ? 1 : 7;
   const rows = [];
   for (const size of SIZES) rows.push(...(await measure(context, size, seconds)));
   return {
