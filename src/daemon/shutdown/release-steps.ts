@@ -7,6 +7,7 @@ import { parseSwaps } from '../../linux/proc-tables.js';
 import { swapOffApart } from '../swap/apart.js';
 import { describeUse } from '../swap/nbd-devices.js';
 import { missingRoomBytes } from '../swap/swap-off.js';
+import { minFreeBytes } from '../swap/tuning.js';
 import { runTool } from '../swap/tools.js';
 import type { KernelClient } from './kernel-clients.js';
 
@@ -49,7 +50,7 @@ function mayFit(clients: readonly KernelClient[]): boolean {
   const memoryInfo = readKernelFile('/proc/meminfo') ?? '';
   return clients
     .flatMap(({ swaps }) => swaps)
-    .every((area) => missingRoomBytes(area, allAreas, memoryInfo) <= 0);
+    .every((area) => missingRoomBytes(area, allAreas, memoryInfo, minFreeBytes()) <= 0);
 }
 
 /** Those that this daemon may change. */

@@ -6,7 +6,7 @@ import { findAttachments, forgetAttachment, type Attachment } from './attachment
 import { inTurn } from './in-turn.js';
 import { describeUse } from './nbd-devices.js';
 import { runTool } from './tools.js';
-import { restoreMinFree } from './tuning.js';
+import { minFreeBytes, restoreMinFree } from './tuning.js';
 
 export interface SwapOffRequest {
   readonly socketPath: string;
@@ -18,12 +18,13 @@ const MIB = 1024 * 1024;
 
 /**
  * How many bytes are lacking to take a swap area back; zero or less if it may fit. The daemon's memory is no
- * help, because the kernel discards nothing during a swapoff.
+ * help, because the kernel discards nothing during a swapoff, and neither is the free memory that it reserves.
  */
 export function missingRoomBytes(
   area: SwapEntry,
   allAreas: readonly SwapEntry[],
   memoryInfo: string,
+  reservedBytes = 0,
 ): number {
   const otherSwapBytes = allAreas
     .filter(({ path }) => path !== area.path)
@@ -31,13 +32,18 @@ export function missingRoomBytes(
   const roomBytes = ['MemFree', 'Active(file)', 'Inactive(file)', 'SReclaimable', 'SwapCached']
     .map((name) => sizeField(memoryInfo, name))
     .reduce((sum, bytes) => sum + bytes);
-  return area.usedBytes - roomBytes - otherSwapBytes;
+  return area.usedBytes - Math.max(0, roomBytes - reservedBytes) - otherSwapBytes;
 }
 
 /** The kernel would try anyway, and find out by running the host out of memory. */
 function refuseUnlessItFits(area: SwapEntry): void {
   const allAreas = parseSwaps(readKernelFile('/proc/swaps') ?? '');
-  const missingBytes = missingRoomBytes(area, allAreas, readKernelFile('/proc/meminfo') ?? '');
+  const missingBytes = missingRoomBytes(
+    area,
+    allAreas,
+    readKernelFile('/proc/meminfo') ?? '',
+    minFreeBytes(),
+  );
   if (missingBytes <= 0) return;
   throw new Error(
     `its ${Math.ceil(area.usedBytes / MIB)} MiB do not fit in memory, by ${Math.ceil(missingBytes / MIB)} MiB: ` +

@@ -35,6 +35,10 @@ export function tuneQueue(devicePath: string): string[] {
   });
 }
 
+export function minFreeBytes(): number {
+  return Number(readKernelFile(MIN_FREE_PATH) ?? 0) * 1024;
+}
+
 /** Never lowers it. */
 export function raiseMinFree(): void {
   const presentKiB = Number(readFileSync(MIN_FREE_PATH, 'utf8'));

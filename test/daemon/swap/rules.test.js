@@ -17,6 +17,7 @@ t.test('a swapoff may use free memory, caches and other swap', async (t) => {
   const other = { path: '/swapfile', sizeBytes: 250 * MIB, usedBytes: 50 * MIB };
   const memoryInfo = 'MemTotal: 999999 kB\nMemFree: 102400 kB\nActive(file): 20480 kB\nShmem: 51200 kB\n';
   t.equal(missingRoomBytes(area, [area], memoryInfo), 180 * MIB);
+  t.equal(missingRoomBytes(area, [area], memoryInfo, 30 * MIB), 210 * MIB, 'the reserve is no room');
   t.equal(missingRoomBytes(area, [area, other], memoryInfo), -20 * MIB);
 });
 
