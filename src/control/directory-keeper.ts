@@ -19,6 +19,7 @@ export class DirectoryKeeper {
   /** Tells a report from the present front from a late one from its predecessor. */
   private starts = 0;
   private lossTimesMs: number[] = [];
+  private restores = true;
   private recovery: Promise<void> = Promise.resolve();
 
   constructor(
@@ -57,6 +58,10 @@ export class DirectoryKeeper {
     await this.front?.refresh?.(name);
   }
 
+  stopRestoring(): void {
+    this.restores = false;
+  }
+
   async close(): Promise<void> {
     await this.recovery;
     const { front } = this;
@@ -89,6 +94,7 @@ export class DirectoryKeeper {
     this.lossTimesMs = [...this.lossTimesMs.filter((timeMs) => nowMs - timeMs < QUICK_LOSS_WINDOW_MS), nowMs];
     const keepsFailing = this.lossTimesMs.length > MAX_QUICK_LOSSES;
     try {
+      if (!this.restores) return await lost.close();
       this.log.warn(`lost the control directory ${this.directory}: ${cause}; the devices are not affected`);
       await lost.close();
       if (keepsFailing && lost.mode === 'files') throw new Error('it keeps failing');

@@ -20,6 +20,8 @@ export interface ControlOptions {
 export interface Control {
   /** It can change, if a lost mount cannot be made again. */
   readonly mode: ControlMode;
+  /** From now on a lost directory stays lost. At power-off, systemd unmounts it as often as it comes back. */
+  stopRestoring(): void;
   /** Stops the operations that users started, and removes the socket and the files. */
   close(): Promise<void>;
 }
@@ -44,6 +46,7 @@ export async function startControl(options: ControlOptions): Promise<Control> {
     get mode() {
       return keeper.mode;
     },
+    stopRestoring: () => keeper.stopRestoring(),
     async close() {
       await Promise.all([server.close(), keeper.close()]);
     },

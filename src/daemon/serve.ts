@@ -65,6 +65,7 @@ export async function serve({ settings, output, hardening, advice }: ServeOption
   await output.advise(advice);
 
   log.info(`stopping on ${await stopSignal}`);
+  daemon.windDown();
   await releaseWait.run();
   status.stopping('Stopping');
   cleanups.add(() => disconnect(findClients()));

@@ -25,6 +25,8 @@ export interface StartOptions {
 
 export interface Daemon {
   findKernelClients(): KernelClient[];
+  /** For a daemon that has been told to stop, and may have to serve on for a while. */
+  windDown(): void;
 }
 
 /** Finds what it can of the mistakes that only a device sees, with no effect outside this process. */
@@ -116,5 +118,8 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
   if (settings.listen) listen = await listenOnTcp(server, settings.listen, log);
   await server.listen({ path: socketPath });
   log.info(`uzram ${version} is ready on ${socketPath}`);
-  return { findKernelClients: () => findKernelClients(socketPath, server, exports) };
+  return {
+    findKernelClients: () => findKernelClients(socketPath, server, exports),
+    windDown: () => control.stopRestoring(),
+  };
 }

@@ -122,6 +122,15 @@ t.test('it comes back after an unmount, and falls back if that goes on', options
   lodger.child.stdin.end();
 });
 
+t.test('a daemon that is stopping lets it be unmounted', options, async (t) => {
+  const { directory, control, client, logLines } = await startTestControl(t, 'auto');
+  control.stopRestoring();
+  await unmount(directory);
+  await client.set('zram0/disksize', '1M');
+  await control.close();
+  t.same(logLines.slice(1), [], 'it is neither missed nor mounted again');
+});
+
 t.test(
   'it comes back after its connection is aborted',
   { skip: options.skip || abortSkipReason },
