@@ -2,12 +2,9 @@ import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { errnoCodeOf } from '../../linux/errno.js';
 import { runWithoutForking } from '../../linux/exec.js';
-import { readKernelFile } from '../../linux/kernel-files.js';
-import { parseSwaps } from '../../linux/proc-tables.js';
 import { swapOffApart } from '../swap/apart.js';
 import { describeUse } from '../swap/nbd-devices.js';
-import { missingRoomBytes } from '../swap/swap-off.js';
-import { minFreeBytes } from '../swap/tuning.js';
+import { missingRoomNowBytes } from '../swap/swap-off.js';
 import { runTool } from '../swap/tools.js';
 import type { KernelClient } from './kernel-clients.js';
 
@@ -46,11 +43,7 @@ async function runUnhurried(command: string): Promise<string> {
 }
 
 function mayFit(clients: readonly KernelClient[]): boolean {
-  const allAreas = parseSwaps(readKernelFile('/proc/swaps') ?? '');
-  const memoryInfo = readKernelFile('/proc/meminfo') ?? '';
-  return clients
-    .flatMap(({ swaps }) => swaps)
-    .every((area) => missingRoomBytes(area, allAreas, memoryInfo, minFreeBytes()) <= 0);
+  return clients.flatMap(({ swaps }) => swaps).every((area) => missingRoomNowBytes(area) <= 0);
 }
 
 /** Those that this daemon may change. */

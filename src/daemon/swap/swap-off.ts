@@ -35,15 +35,15 @@ export function missingRoomBytes(
   return area.usedBytes - Math.max(0, roomBytes - reservedBytes) - otherSwapBytes;
 }
 
+/** `missingRoomBytes` on this host, now. */
+export function missingRoomNowBytes(area: SwapEntry): number {
+  const allAreas = parseSwaps(readKernelFile('/proc/swaps') ?? '');
+  return missingRoomBytes(area, allAreas, readKernelFile('/proc/meminfo') ?? '', minFreeBytes());
+}
+
 /** The kernel would try anyway, and find out by running the host out of memory. */
 function refuseUnlessItFits(area: SwapEntry): void {
-  const allAreas = parseSwaps(readKernelFile('/proc/swaps') ?? '');
-  const missingBytes = missingRoomBytes(
-    area,
-    allAreas,
-    readKernelFile('/proc/meminfo') ?? '',
-    minFreeBytes(),
-  );
+  const missingBytes = missingRoomNowBytes(area);
   if (missingBytes <= 0) return;
   throw new Error(
     `its ${Math.ceil(area.usedBytes / MIB)} MiB do not fit in memory, by ${Math.ceil(missingBytes / MIB)} MiB: ` +

@@ -1,6 +1,6 @@
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { rmSync, writeFileSync } from 'node:fs';
 import { totalmem } from 'node:os';
-import { basename } from 'node:path';
+import { basename, join } from 'node:path';
 import { messageOf } from '../../linux/errno.js';
 import { readKernelFile, writeKernelFile } from '../../linux/kernel-files.js';
 import { listNbdDevices } from './nbd-devices.js';
@@ -35,13 +35,13 @@ export function tuneQueue(devicePath: string): string[] {
   });
 }
 
-export function minFreeBytes(): number {
-  return Number(readKernelFile(MIN_FREE_PATH) ?? 0) * 1024;
+export function minFreeBytes(root = '/'): number {
+  return Number(readKernelFile(join(root, MIN_FREE_PATH)) ?? 0) * 1024;
 }
 
 /** Never lowers it. */
 export function raiseMinFree(): void {
-  const presentKiB = Number(readFileSync(MIN_FREE_PATH, 'utf8'));
+  const presentKiB = minFreeBytes() / 1024;
   const wantedKiB = wantedMinFreeKiB();
   if (presentKiB >= wantedKiB) return;
   try {
