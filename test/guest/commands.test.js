@@ -41,6 +41,7 @@ t.test(
     t.equal(facts['off.memory'], '0', "the program's memory is intact");
     ended('off_again', 0, /no swap/, 'swapoff is safe to repeat');
 
+    t.equal(facts['stopped.program'], '0', 'a stopped daemon goes on by itself');
     t.match(
       facts['killed.program'],
       /^13[59]$/,

@@ -3,7 +3,8 @@ import { guestSkipReason } from '../support/guest.js';
 import { assertFinished, runForFacts } from './support/facts.js';
 
 const options = { skip: guestSkipReason(), timeout: 1_200_000 };
-const guest = { memoryMiB: 512, cpus: 1, systemd: true };
+// The script is silent from power-off on, and systemd's own time limits take 135 s of that.
+const guest = { memoryMiB: 512, cpus: 1, systemd: true, stallSeconds: 480 };
 
 t.setTimeout(options.timeout);
 
@@ -13,7 +14,7 @@ t.test('power-off with swap that cannot fit in memory', options, async (t) => {
   t.ok(run.facts.swapped >= 100);
   t.same(
     run.console.match(/(?<=late: ).*\S/g),
-    ['result: timeout, daemon: node', 'file intact'],
+    ['result: timeout, daemon: node', 'file intact', 'pin is in swap'],
     'shutdown goes on, and the daemon serves to the last',
   );
 });

@@ -6,6 +6,7 @@ import { hostPageBytes } from '../../linux/memory.js';
 import { parseSwaps } from '../../linux/proc-tables.js';
 import type { AttachmentRecord } from './attachments.js';
 import { clientPidOf } from './nbd-devices.js';
+import { minFreeBytes } from './tuning.js';
 
 /** Other tasks stop at vm.min_free_kbytes, and real-time ones at half of it. The pool stops in between. */
 const FLOOR_SHARE = 0.8;
@@ -49,6 +50,10 @@ export class Reserve {
     this.reread();
   }
 
+  hasKernelClient(): boolean {
+    return [...this.attached.values()].some((attachment) => this.stillHolds(attachment));
+  }
+
   findSwapExports(): readonly string[] {
     if (this.nowMs() - this.readAtMs >= REREAD_AFTER_MS) this.reread();
     return this.swapExports;
@@ -67,15 +72,16 @@ export class Reserve {
   /** swapon follows the attachment, and the administrator may set the watermark at any time. */
   private reread(): void {
     this.readAtMs = this.nowMs();
-    const minFreeBytes = Number(this.read('proc/sys/vm/min_free_kbytes')) * 1024;
-    this.floorBytes = this.unusableBytes + minFreeBytes * FLOOR_SHARE;
+    this.floorBytes = this.unusableBytes + minFreeBytes(this.root) * FLOOR_SHARE;
     this.swapExports = parseSwaps(this.read('proc/swaps')).flatMap(({ path }) => {
-      // The device may have passed to another server since.
       const attachment = this.attached.get(path);
-      return attachment && attachment.clientPid === clientPidOf(basename(path), this.root)
-        ? attachment.exportName
-        : [];
+      return attachment && this.stillHolds(attachment) ? attachment.exportName : [];
     });
+  }
+
+  /** The device may have been detached, or have passed to another server. */
+  private stillHolds({ path, clientPid }: AttachmentRecord): boolean {
+    return clientPid === clientPidOf(basename(path), this.root);
   }
 
   private read(path: string): string {

@@ -48,6 +48,9 @@ t.test('only swap is refused, and only at the bottom of the reserve', async (t) 
   put({ 'sys/block/nbd0/pid': '99\n' });
   nowMs += 1000;
   t.notOk(refusesSoon('zram0'), "nor is another server's swap taken for ours");
+  t.ok(reserve.hasKernelClient());
+  put({ 'sys/block/nbd1/pid': '98\n' });
+  t.notOk(reserve.hasKernelClient());
 });
 
 t.test('free memory is no more than what is available, give or take the reserves', async (t) => {

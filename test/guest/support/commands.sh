@@ -67,14 +67,22 @@ fact off.memory $?
 try off_again uzram swapoff --socket $S
 umount /mnt
 
-# A daemon that is killed with a read under way, attached by hand.
+# Attached by hand, and stopped by someone who then needs swap.
 nbd-client -u $S /dev/nbd1 && mkswap -q /dev/nbd1 && swapon -d /dev/nbd1
 await test -L $S.nbd1
 hold_in_swap 1
 kill -STOP "$daemon"
+release "$held"
+fact stopped.program $?
+
+# A daemon that is killed with a read under way. Its sentinel is frozen with it.
+hold_in_swap 1
+echo 1 >/sys/fs/cgroup/uzram/cgroup.freeze
+await grep -q 'frozen 1' /sys/fs/cgroup/uzram/cgroup.events
 kill -USR1 "$held"
 await grep -q '[1-9]' /sys/block/nbd1/inflight
 kill -KILL "$daemon"
+echo 0 >/sys/fs/cgroup/uzram/cgroup.freeze
 wait "$held"
 fact killed.program $?
 try successor uzram serve --socket $S --control $C --size 256M

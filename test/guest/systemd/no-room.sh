@@ -6,9 +6,13 @@ systemctl start uzram || exit
 swap_out_file 130
 mkdir /run/test/ballast && mount -t tmpfs -o noswap,size=1G ballast /run/test/ballast
 # systemd would unmount it first, and so make room.
-systemd-run --quiet --unit pin --property DefaultDependencies=no --working-directory /run/test/ballast sleep 1000
+systemd-run --quiet --unit pin --property DefaultDependencies=no --property OOMScoreAdjust=-1000 \
+  --working-directory /run/test/ballast sleep 1000
 fallocate --length $(($(meminfo_mib MemAvailable) - 60))M /run/test/ballast/file
 fact swapped "$(swapped_mib)"
+# At its last step systemd stops every process, the daemon too, and reads their command lines: pin's is in swap.
 after_uzram_stops "
   say result: \$(systemctl show --value --property Result uzram), daemon: \$(cat /proc/$(property MainPID)/comm)
-  cmp --bytes 4M /dev/shm/file <($(command -v memory-hog) --dump 4) && say file intact"
+  cmp --bytes 4M /dev/shm/file <($(command -v memory-hog) --dump 4) && say file intact
+  echo 1G >/sys/fs/cgroup/system.slice/pin.service/memory.reclaim
+  grep -q 'RssAnon:[[:space:]]*0 kB' /proc/$(systemctl show --value --property MainPID pin)/status && say pin is in swap"
