@@ -3,6 +3,7 @@ import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { archiveOf, kernelFolder, toolEnvironment } from './guest/kernel.js';
+import { summarizeHang } from './guest/hang-summary.js';
 import { memoryHogPath } from './guest/memory-hog.js';
 import { boot } from './guest/qemu.js';
 
@@ -105,6 +106,7 @@ export async function runInGuest(script, options = {}) {
     const status = /guest: exit (\d+)/.exec(run.console)?.[1];
     const endedWell = status !== undefined && run.console.includes('reboot: Power down');
     const hang = endedWell ? undefined : (run.hang ?? 'the guest died');
+    if (hang) console.error(summarizeHang({ ...run, hang }));
     const seconds = (performance.now() - startedAtMs) / 1000;
     return {
       status: endedWell ? Number(status) : HUNG,
