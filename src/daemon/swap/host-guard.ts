@@ -64,6 +64,7 @@ export class HostGuard {
     this.stallBreaker.tick({
       requests: stats.reduce((sum, { writes }) => sum + writes.requests, 0),
       refused: stats.reduce((sum, { failedWrites }) => sum + failedWrites, 0),
+      poolBytes: stats.reduce((sum, { memoryUsedBytes }) => sum + memoryUsedBytes, 0),
     });
   }
 }

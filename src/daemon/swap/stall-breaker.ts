@@ -1,11 +1,14 @@
 import { join } from 'node:path';
 import { messageOf } from '../../linux/errno.js';
-import { readKernelFile, sizeField, writeKernelFile } from '../../linux/kernel-files.js';
+import { writeKernelFile } from '../../linux/kernel-files.js';
+import { type Exhaustion, readExhaustion } from './exhaustion.js';
 
-/** Counts over the devices that are swap. */
-export interface SwapWrites {
+/** Totals over the devices that are swap. */
+export interface SwapTotals {
+  /** Write requests. */
   readonly requests: number;
   readonly refused: number;
+  readonly poolBytes: number;
 }
 
 /**
@@ -21,17 +24,32 @@ const LONGEST_TICKS = Math.max(...STALLS.map(({ ticks }) => ticks));
 const SETTLED_TICKS = 5;
 /** After a kill, the victim's swap takes a while to be freed and discarded. */
 const TICKS_AFTER_KILL = 5;
-/** With more than this share of its memory available, a host can do without swap. */
-const EXHAUSTED_SHARE = 0.02;
+
+// A host thrashes when, in this many ticks, it has reread this much, many times what it caches or swaps.
+const THRASH_TICKS = 15;
+const MIN_REREAD_BYTES = 64 * 1024 * 1024;
+const REREADS_OF_CACHE = 10;
+const REREADS_OF_SWAPPED = 100;
+
+/** Whether the pool has taken all that could be swapped, and programs only take turns at reading their code. */
+function thrashes(before: Exhaustion, now: Exhaustion, poolBytes: number): boolean {
+  const tolerableBytes = Math.max(
+    MIN_REREAD_BYTES,
+    now.fileCacheBytes * REREADS_OF_CACHE,
+    (now.swappedBytes - before.swappedBytes) * REREADS_OF_SWAPPED,
+  );
+  return poolBytes > now.swappableBytes && now.rereadBytes - before.rereadBytes > tolerableBytes;
+}
 
 /**
- * Calls the kernel's OOM killer when the host has no memory left and swap keeps refusing writes. The kernel would
- * not: it sees free swap slots, and tries the same pages again and again, while every program waits.
+ * Calls the kernel's OOM killer when the host has no memory left and swap cannot help. The kernel would not, or
+ * only after minutes: it sees free swap slots, and counts each page of code that it drops as progress.
  */
 export class StallBreaker {
-  /** The totals at each tick, from just before the present trouble began. */
-  private history: SwapWrites[] = [];
-  private killsSeen: string | undefined;
+  /** The totals at each tick, from just before the present refusals began. */
+  private writes: SwapTotals[] = [];
+  /** The host at each tick since it last had memory, or a victim. */
+  private exhaustions: Exhaustion[] = [];
   private restingTicks = 0;
 
   constructor(
@@ -40,42 +58,47 @@ export class StallBreaker {
   ) {}
 
   /** Call it every second, with the totals so far. */
-  tick(now: SwapWrites): void {
-    const refusedWithin = (ticks: number): boolean =>
-      now.refused > ((this.history.at(-ticks) ?? this.history.at(0))?.refused ?? Infinity);
-    const inTrouble = this.restingTicks === 0 && refusedWithin(SETTLED_TICKS) && this.isExhausted();
-    this.restingTicks = Math.max(0, this.restingTicks - 1);
-    if (!inTrouble || this.hasNewVictim()) {
-      this.history = [];
-    } else if (refusedWithin(1) && STALLS.some((stall) => this.shows(stall, now))) {
-      this.callOomKiller();
-    }
-    this.history = [...this.history, now].slice(-LONGEST_TICKS);
+  tick(now: SwapTotals): void {
+    const isExhausted = this.lookAtHost(now);
+    if (!isExhausted || !this.refusedWithin(SETTLED_TICKS, now)) this.writes = [];
+    if (isExhausted && this.keepsRefusing(now)) this.callOomKiller('swap has no room for more');
+    else if (isExhausted && this.keepsThrashing(now)) this.callOomKiller('has nothing left to swap');
+    this.writes = [...this.writes, now].slice(-LONGEST_TICKS);
   }
 
-  private shows({ ticks, refusedShare }: (typeof STALLS)[number], now: SwapWrites): boolean {
-    const before = this.history.at(-ticks);
+  /** False also while a victim is on its way out. The kernel may have killed by itself, and one is enough. */
+  private lookAtHost({ requests }: SwapTotals): boolean {
+    const host = this.restingTicks === 0 && requests > 0 ? readExhaustion(this.root) : undefined;
+    const hasNewVictim = host !== undefined && host.kills !== (this.exhaustions.at(-1) ?? host).kills;
+    this.restingTicks = hasNewVictim ? TICKS_AFTER_KILL : Math.max(0, this.restingTicks - 1);
+    this.exhaustions = host && !hasNewVictim ? [...this.exhaustions.slice(-THRASH_TICKS), host] : [];
+    return this.exhaustions.length > 0;
+  }
+
+  private refusedWithin(ticks: number, now: SwapTotals): boolean {
+    return now.refused > ((this.writes.at(-ticks) ?? this.writes.at(0))?.refused ?? Infinity);
+  }
+
+  private keepsRefusing(now: SwapTotals): boolean {
+    const shows = ({ ticks, refusedShare }: (typeof STALLS)[number]): boolean => {
+      const before = this.writes.at(-ticks);
+      return (
+        before !== undefined &&
+        now.refused - before.refused >= (now.requests - before.requests) * refusedShare
+      );
+    };
+    return this.refusedWithin(1, now) && STALLS.some(shows);
+  }
+
+  private keepsThrashing({ poolBytes }: SwapTotals): boolean {
+    const { exhaustions } = this;
     return (
-      before !== undefined && now.refused - before.refused >= (now.requests - before.requests) * refusedShare
+      exhaustions.length > THRASH_TICKS && thrashes(exhaustions[0], exhaustions[THRASH_TICKS], poolBytes)
     );
   }
 
-  private isExhausted(): boolean {
-    const memoryInfo = readKernelFile(join(this.root, 'proc/meminfo'));
-    return sizeField(memoryInfo, 'MemAvailable') < sizeField(memoryInfo, 'MemTotal') * EXHAUSTED_SHARE;
-  }
-
-  /** The kernel may have killed by itself. One victim at a time is enough. */
-  private hasNewVictim(): boolean {
-    const kills = /^oom_kill (\d+)/m.exec(readKernelFile(join(this.root, 'proc/vmstat')) ?? '')?.[1];
-    const isNew = this.history.length > 1 && kills !== this.killsSeen;
-    this.killsSeen = kills;
-    if (isNew) this.restingTicks = TICKS_AFTER_KILL;
-    return isNew;
-  }
-
-  private callOomKiller(): void {
-    const state = 'the host is out of memory and swap has no room for more';
+  private callOomKiller(reason: string): void {
+    const state = `the host is out of memory and ${reason}`;
     this.restingTicks = TICKS_AFTER_KILL;
     try {
       writeKernelFile(join(this.root, 'proc/sysrq-trigger'), 'f');
