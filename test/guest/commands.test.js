@@ -17,13 +17,14 @@ t.test(
       t.match([facts[`${name}.status`], facts[`${name}.said`]], [new RegExp(`^${status}$`), said], message);
 
     ended('undo', 1, /swapon .* failed: out of order/, 'a failed step is named');
-    t.equal(facts['undo.left'], `//${facts['min_free.before']}`, 'and the steps before it are undone');
+    t.equal(facts['undo.left'], `//${facts['settings.before']}`, 'and the steps before it are undone');
 
     ended('on', 0, /^zram0 is swap on \/dev\/nbd2 \(256 MiB, priority 7\)$/, 'swapon works, with no warning');
     ended('repeat', 0, /already swap on \/dev\/nbd2/, 'and is safe to repeat');
     t.match(facts['on.swaps'], /^\/dev\/nbd2 partition \d+ \d+ 7$/);
     t.match(facts['on.queue'], /^4096 .*\[none\]/);
-    t.ok(Number(facts['min_free.during']) > Number(facts['min_free.before']), 'the reserve is raised');
+    t.ok(parseInt(facts['settings.during']) > parseInt(facts['settings.before']), 'the reserve is raised');
+    t.match([facts['settings.before'], facts['settings.during']], [/ 3$/, / 5$/], 'and so is the read-ahead');
     t.equal(facts.hardening, 'realTime:true ioFlusher:true noSwap:true oomImmunity:true lockedCode:true');
     t.equal(facts.own_cgroup, '1', 'the shell that started the daemon stays in its cgroup');
 
@@ -37,7 +38,7 @@ t.test(
     ended('stuck', 1, /nbd2 stays attached/, 'a failed swapoff is reported');
     t.equal(facts['stuck.left'], 'nbd0 nbd2', 'and disconnects nothing');
     ended('off', 0, /^\/dev\/nbd2 is off swap and detached$/, 'swapoff works');
-    t.equal(facts['off.left'], `nbd0//${facts['min_free.during']}/0`, 'and leaves only the file system');
+    t.equal(facts['off.left'], `nbd0//${facts['settings.during']}/0`, 'and leaves only the file system');
     t.equal(facts['off.memory'], '0', "the program's memory is intact");
     ended('off_again', 0, /no swap/, 'swapoff is safe to repeat');
 
@@ -49,7 +50,7 @@ t.test(
     );
     ended('successor', 1, /nbd1 is still active swap/, 'no daemon takes its place');
     ended('orphan', 0, /nbd1 is off swap/, 'until swapoff has cleared it away');
-    t.equal(facts['orphan.left'], `/${facts['min_free.before']}`, 'and the host is as it was');
+    t.equal(facts['orphan.left'], `/${facts['settings.before']}`, 'and the host is as it was');
     t.equal(facts['successor.later'], 'started');
     t.equal(facts.nonetlink, 'noticed');
   },

@@ -3,7 +3,7 @@ import { inspectHardening } from '../../daemon/hardening/inspect.js';
 import type { StepName } from '../../daemon/hardening/steps.js';
 import { findAttachments } from '../../daemon/swap/attachments.js';
 import { describeUse } from '../../daemon/swap/nbd-devices.js';
-import { wantedMinFreeKiB } from '../../daemon/swap/tuning.js';
+import { wantedMinFreeKiB } from '../../daemon/swap/vm-settings.js';
 import { type SwapEntry, parseMountInfo } from '../../linux/proc-tables.js';
 import { formatSize, shellWord } from '../format.js';
 import type { DeviceOverview, Overview } from '../status/overview.js';

@@ -10,7 +10,7 @@ import { HostGuard } from './host-guard.js';
 import { clientPidOf, describeUse, listNbdDevices, listNbdNames } from './nbd-devices.js';
 import type { Reserve } from './reserve.js';
 import { toolEnvironment } from './tools.js';
-import { restoreMinFree } from './tuning.js';
+import { restoreVmSettings } from './vm-settings.js';
 
 interface Client {
   readonly pid?: number;
@@ -81,7 +81,7 @@ export class AttachmentWatch {
     for (const device of listNbdDevices()) {
       if (describeUse(device) === undefined) forgetAttachment(this.socketPath, device.path);
     }
-    if (this.known.size > 0) restoreMinFree();
+    if (this.known.size > 0) restoreVmSettings();
   }
 
   private lookLater(round: number): void {

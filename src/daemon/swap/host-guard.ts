@@ -5,7 +5,7 @@ import { ResumeTimer } from '../../linux/resume-timer.js';
 import type { AttachmentRecord } from './attachments.js';
 import { Reserve } from './reserve.js';
 import { StallBreaker } from './stall-breaker.js';
-import { raiseMinFree } from './tuning.js';
+import { raiseMinFree } from './vm-settings.js';
 import { Watchdog } from './watchdog.js';
 
 const TICK_MS = 1000;

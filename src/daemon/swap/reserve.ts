@@ -6,7 +6,7 @@ import { hostPageBytes } from '../../linux/memory.js';
 import { parseSwaps } from '../../linux/proc-tables.js';
 import type { AttachmentRecord } from './attachments.js';
 import { clientPidOf } from './nbd-devices.js';
-import { minFreeBytes } from './tuning.js';
+import { minFreeBytes } from './vm-settings.js';
 
 /** Other tasks stop at vm.min_free_kbytes, and real-time ones at half of it. The pool stops in between. */
 const FLOOR_SHARE = 0.8;

@@ -6,7 +6,7 @@ import { findAttachments, forgetAttachment, type Attachment } from './attachment
 import { inTurn } from './in-turn.js';
 import { describeUse } from './nbd-devices.js';
 import { runTool } from './tools.js';
-import { minFreeBytes, restoreMinFree } from './tuning.js';
+import { minFreeBytes, restoreVmSettings } from './vm-settings.js';
 
 export interface SwapOffRequest {
   readonly socketPath: string;
@@ -53,7 +53,7 @@ function refuseUnlessItFits(area: SwapEntry): void {
 
 /** A device that is still attached may yet become swap by hand. */
 export function restoreHostIfUnused(socketPath: string): void {
-  if (findAttachments(socketPath).length === 0) restoreMinFree();
+  if (findAttachments(socketPath).length === 0) restoreVmSettings();
 }
 
 /** Returns whether the device was one for swap. If not, it is left alone. */

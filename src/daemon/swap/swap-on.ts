@@ -2,9 +2,10 @@ import { messageOf } from '../../linux/errno.js';
 import { attach, detach, findDevice, findSignature, type AttachRequest } from './attach.js';
 import { inTurn } from './in-turn.js';
 import { describeUse, type NbdDevice } from './nbd-devices.js';
+import { tuneQueue } from './queue-settings.js';
 import { restoreHostIfUnused } from './swap-off.js';
 import { runTool } from './tools.js';
-import { raiseMinFree, tuneQueue } from './tuning.js';
+import { raiseMinFree, raiseReadAhead } from './vm-settings.js';
 
 /** zram-generator's, which puts it before any swap on disk. */
 export const DEFAULT_SWAP_PRIORITY = 100;
@@ -47,7 +48,7 @@ async function attachAndSwap(request: SwapOnRequest): Promise<SwapOnResult> {
   const wasActive = device.swaps.length > 0;
   try {
     if (!wasActive) await refuseUnlessBlank(device, exportName);
-    const warnings = tuneQueue(device.path);
+    const warnings = [...tuneQueue(device.path), ...raiseReadAhead()];
     raiseMinFree();
     if (!wasActive) {
       await runTool('mkswap', ['--label', exportName, device.path]);

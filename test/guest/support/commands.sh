@@ -2,7 +2,7 @@
 # The life of a swap device without memory pressure, and a file system beside it.
 attached() { grep -l . /sys/block/nbd*/pid 2>/dev/null | cut -d/ -f4 | xargs; }
 swaps() { tail -n +2 /proc/swaps | xargs; }
-min_free() { cat /proc/sys/vm/min_free_kbytes; }
+vm_settings() { cat /proc/sys/vm/{min_free_kbytes,page-cluster} | xargs; }
 
 # A tool that fails, in front of the real one.
 with_broken() {
@@ -13,12 +13,12 @@ with_broken() {
 }
 
 rmmod nbd
-own_min_free=$(min_free)
-fact min_free.before "$own_min_free"
+own_settings=$(vm_settings)
+fact settings.before "$own_settings"
 start_daemon --size 256M --devices 2
 
 try undo with_broken swapon uzram swapon --socket $S
-fact undo.left "$(attached)/$(swaps)/$(min_free)"
+fact undo.left "$(attached)/$(swaps)/$(vm_settings)"
 
 try on uzram swapon --socket $S --priority 7 /dev/nbd2 &
 await test -e /sys/block/nbd2/pid
@@ -26,7 +26,7 @@ try repeat uzram swapon --socket $S
 wait $!
 fact on.swaps "$(swaps)"
 fact on.queue "$(cd /sys/block/nbd2/queue && cat logical_block_size scheduler | xargs)"
-fact min_free.during "$(min_free)"
+fact settings.during "$(vm_settings)"
 fact hardening "$(node --input-type=module -e "
   import { inspectHardening } from './dist/daemon/hardening/inspect.js';
   console.log(inspectHardening($daemon).map(({ step, inEffect }) => step + ':' + inEffect).join(' '));")"
@@ -61,7 +61,7 @@ fact held.stored "$(mm_stat 1)"
 try stuck with_broken swapoff uzram swapoff --socket $S
 fact stuck.left "$(attached)"
 try off uzram swapoff --socket $S
-fact off.left "$(attached)/$(swaps)/$(min_free)/$(mm_stat 1)"
+fact off.left "$(attached)/$(swaps)/$(vm_settings)/$(mm_stat 1)"
 release "$held"
 fact off.memory $?
 try off_again uzram swapoff --socket $S
@@ -88,12 +88,12 @@ fact killed.program $?
 try successor uzram serve --socket $S --control $C --size 256M
 try orphan uzram swapoff --socket $S
 await test -z "$(swaps)"
-fact orphan.left "$(attached)/$(min_free)"
+fact orphan.left "$(attached)/$(vm_settings)"
 start_daemon --size 256M
 fact successor.later started
 
 # Without netlink the kernel names another process, and the daemon must still see the device as its own.
 nbd-client -nonetlink -u $S /dev/nbd3
-reserve_is_raised() { [ "$(min_free)" != "$own_min_free" ]; }
+reserve_is_raised() { [ "$(vm_settings)" != "$own_settings" ]; }
 await reserve_is_raised
 fact nonetlink noticed

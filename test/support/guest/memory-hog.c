@@ -16,6 +16,7 @@ static const char usage[] =
     "  --passes N      write and check this many times, with new contents each time (default 1)\n"
     "  --content KIND  typical (like a program's heap: about 2.7 to 1 with lz4) or random\n"
     "  --to-and-fro    turn round at each end, so that what is still in memory need not be swapped in\n"
+    "  --scattered     after the first write, visit the pages in no order that read-ahead could follow\n"
     "  --hold FILE     create FILE after the last write, and check only after SIGUSR1\n"
     "  --ballast       only take the memory and lock it, quickly; use it with --hold\n"
     "  --dump          write the pages to standard output instead\n"
@@ -23,10 +24,12 @@ static const char usage[] =
 
 enum { PAGE_BYTES = 4096, PAGE_WORDS = 512, PAGES_PER_MIB = 256, STAMP_EVERY_WORDS = 128 };
 enum { SAMPLE_WORDS = 64 * 1024, REPORT_EVERY_SECONDS = 5 };
+// A prime, so that stepping by it meets every page once.
+enum { SCATTER_STEP = 1000003 };
 
 static uint64_t sample[SAMPLE_WORDS + 2 * PAGE_WORDS];
 static const char *name = "memory-hog";
-static int random_content, to_and_fro;
+static int random_content, to_and_fro, scattered;
 static uint64_t run_seed;
 static double started_at;
 
@@ -95,6 +98,7 @@ static void sweep(uint64_t *memory, size_t pages, int old_pass, int new_pass) {
   for (size_t done = 0; done < pages; done++) {
     size_t within_mib = done % PAGES_PER_MIB;
     size_t page = backwards ? pages - PAGES_PER_MIB - (done - within_mib) + within_mib : done;
+    if (scattered && old_pass) page = page * SCATTER_STEP % pages;
     uint64_t *words = memory + page * PAGE_WORDS;
     if (old_pass && !page_is_intact(words, key_of(page, old_pass))) {
       printf("%s: CORRUPT page %zu of pass %d\n", name, page, old_pass);
@@ -132,7 +136,7 @@ static int dump(size_t pages) {
 int main(int argc, char **argv) {
   static const struct option options[] = {{"passes", 1, 0, 'p'}, {"content", 1, 0, 'c'}, {"hold", 1, 0, 'h'},
                                           {"ballast", 0, 0, 'b'}, {"dump", 0, 0, 'd'},   {"name", 1, 0, 'n'},
-                                          {"to-and-fro", 0, 0, 't'}, {0, 0, 0, 0}};
+                                          {"to-and-fro", 0, 0, 't'}, {"scattered", 0, 0, 's'}, {0, 0, 0, 0}};
   const char *hold_path = NULL;
   int passes = 1, ballast = 0, dumping = 0;
   for (int option; (option = getopt_long(argc, argv, "", options, NULL)) != -1;) {
@@ -141,6 +145,7 @@ int main(int argc, char **argv) {
     else if (option == 'c' && !strcmp(optarg, "typical")) random_content = 0;
     else if (option == 'h') hold_path = optarg;
     else if (option == 't') to_and_fro = 1;
+    else if (option == 's') scattered = 1;
     else if (option == 'b') ballast = 1;
     else if (option == 'd') dumping = 1;
     else if (option == 'n') name = optarg;

@@ -1,0 +1,65 @@
+import { rmSync, writeFileSync } from 'node:fs';
+import { totalmem } from 'node:os';
+import { join } from 'node:path';
+import { messageOf } from '../../linux/errno.js';
+import { readKernelFile, writeKernelFile } from '../../linux/kernel-files.js';
+import { listNbdDevices } from './nbd-devices.js';
+
+/** The sysctls under `vm` that are raised for as long as the host swaps to us. */
+const NAMES = ['min_free_kbytes', 'page-cluster'] as const;
+type Name = (typeof NAMES)[number];
+
+/** Up to 32 pages in one read, the most that the kernel reads ahead. It reads fewer where they go unused. */
+const PAGE_CLUSTER = 5;
+
+const settingPath = (name: Name): string => `/proc/sys/vm/${name}`;
+
+/** Holds the host's own value and ours, for as long as ours applies. */
+const savedPath = (name: Name): string => `/run/uzram-vm-${name}`;
+
+/** Real-time tasks may use half of vm.min_free_kbytes, and that is all the daemon has when memory runs out. */
+export function wantedMinFreeKiB(memoryBytes = totalmem()): number {
+  return Math.min(32_768, Math.floor(memoryBytes / 1024 / 16));
+}
+
+export function minFreeBytes(root = '/'): number {
+  return Number(readKernelFile(join(root, settingPath('min_free_kbytes'))) ?? 0) * 1024;
+}
+
+/** Never lowers it. */
+function raise(name: Name, wanted: number): void {
+  const present = Number(readKernelFile(settingPath(name)));
+  if (present >= wanted) return;
+  try {
+    writeKernelFile(settingPath(name), wanted);
+  } catch (error) {
+    throw new Error(`cannot raise vm.${name} to ${wanted}: ${messageOf(error)}`, { cause: error });
+  }
+  writeFileSync(savedPath(name), `${present} ${wanted}\n`);
+}
+
+export function raiseMinFree(): void {
+  raise('min_free_kbytes', wantedMinFreeKiB());
+}
+
+/** A request costs far more than a page does. Returns a sentence if the kernel refused: that only costs speed. */
+export function raiseReadAhead(): string[] {
+  try {
+    raise('page-cluster', PAGE_CLUSTER);
+    return [];
+  } catch (error) {
+    return [messageOf(error)];
+  }
+}
+
+/** Leaves all alone while any NBD device is swap, and each that someone else has set since. */
+export function restoreVmSettings(): void {
+  // First, since the saved values may be in that very swap.
+  if (listNbdDevices().some(({ swaps }) => swaps.length > 0)) return;
+  for (const name of NAMES) {
+    const [own, raised] = readKernelFile(savedPath(name))?.split(' ') ?? [];
+    if (raised === undefined) continue;
+    if (readKernelFile(settingPath(name)) === raised) writeKernelFile(settingPath(name), own);
+    rmSync(savedPath(name), { force: true });
+  }
+}
