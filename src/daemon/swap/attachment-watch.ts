@@ -5,7 +5,12 @@ import type { Device } from '../../device/device.js';
 import { messageOf } from '../../linux/errno.js';
 import { readKernelFile } from '../../linux/kernel-files.js';
 import { isRealTime } from '../../linux/scheduling.js';
-import { findAttachments, forgetAttachment, recordAttachment, type AttachmentRecord } from './attachments.js';
+import {
+  findAttachmentsOffThread,
+  forgetAttachment,
+  recordAttachment,
+  type AttachmentRecord,
+} from './attachments.js';
 import { HostGuard } from './host-guard.js';
 import { clientPidOf, describeUse, listNbdDevices, listNbdNames } from './nbd-devices.js';
 import type { Reserve } from './reserve.js';
@@ -41,6 +46,7 @@ export class AttachmentWatch {
   /** Client process IDs by device name. */
   private readonly known = new Map<string, number>();
   private timer: NodeJS.Timeout | undefined;
+  private isClosed = false;
 
   /** Starts a process, so create it at start-up, while the daemon is small. */
   constructor(
@@ -75,6 +81,7 @@ export class AttachmentWatch {
 
   /** For a daemon that stops. The sentinel disconnects what is still attached. */
   close(): void {
+    this.isClosed = true;
     clearTimeout(this.timer);
     this.guard.stop();
     this.sentinel?.end();
@@ -88,16 +95,23 @@ export class AttachmentWatch {
     clearTimeout(this.timer);
     if (round === LOOK_DELAYS_MS.length) return;
     this.timer = setTimeout(() => {
-      try {
-        if (!this.look()) this.lookLater(round + 1);
-      } catch (error) {
+      this.look(round).catch((error: unknown) => {
         this.warn(`cannot record which device is attached: ${messageOf(error)}`);
-      }
+      });
     }, LOOK_DELAYS_MS[round]).unref();
   }
 
+  private async look(round: number): Promise<void> {
+    if (this.adoptConnectedClients()) return;
+    this.lookLater(round + 1);
+    // With -nonetlink, or in a PID namespace, the kernel names another process than the one that connected.
+    for (const { path, clientPid, exportName } of await findAttachmentsOffThread(this.socketPath)) {
+      if (clientPid !== undefined && !this.isClosed) this.adopt({ path, clientPid, exportName });
+    }
+  }
+
   /** Returns whether every client is accounted for. */
-  private look(): boolean {
+  private adoptConnectedClients(): boolean {
     let settled = true;
     for (const { pid, exportName } of this.clients()) {
       if (pid === undefined || [...this.known.values()].includes(pid)) continue;
@@ -108,10 +122,6 @@ export class AttachmentWatch {
         continue;
       }
       this.adopt({ path: `/dev/${name}`, clientPid: pid, exportName });
-    }
-    // With -nonetlink, or in a PID namespace, the kernel names another process than the one that connected.
-    for (const { path, clientPid, exportName } of settled ? [] : findAttachments(this.socketPath)) {
-      if (clientPid !== undefined) this.adopt({ path, clientPid, exportName });
     }
     return settled;
   }

@@ -4,6 +4,7 @@
 // reads them, which would then wait for itself; a short link lies in its inode, which never is.
 
 import { readlinkSync, realpathSync, renameSync, rmSync, symlinkSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { listKernelFolder, readKernelFile } from '../../linux/kernel-files.js';
 import { describeUse, listNbdDevices, type NbdDevice } from './nbd-devices.js';
@@ -68,16 +69,16 @@ function recordedExport(
   }
 }
 
+const isNbdClient = (folder: string): boolean => readKernelFile(join(folder, 'comm')) === 'nbd-client';
+
 /** With -nonetlink, nbd-client stays, under another process ID than it connected with. Its arguments tell. */
-function exportOfRunningClient(
+function exportInCommandLine(
   socketPath: string,
   path: string,
-  pid: string,
-  root: string,
+  folder: string,
+  commandLine = '',
 ): string | undefined {
-  const folder = join(root, 'proc', pid);
-  if (readKernelFile(join(folder, 'comm')) !== 'nbd-client') return undefined;
-  const words = readKernelFile(join(folder, 'cmdline'))?.split('\0') ?? [];
+  const words = commandLine.split('\0');
   let workingFolder = '/';
   try {
     workingFolder = readlinkSync(join(folder, 'cwd'));
@@ -98,8 +99,14 @@ function findWith(
 ): Attachment[] {
   return listNbdDevices(root).flatMap((device) => {
     let exportName = recordedExport(socketPath, device, root);
-    for (const pid of clientsOf(device))
-      exportName ??= exportOfRunningClient(socketPath, device.path, pid, root);
+    const folders = clientsOf(device).map((pid) => join(root, 'proc', pid));
+    for (const folder of folders.filter(isNbdClient))
+      exportName ??= exportInCommandLine(
+        socketPath,
+        device.path,
+        folder,
+        readKernelFile(join(folder, 'cmdline')),
+      );
     return exportName === undefined ? [] : [{ ...device, exportName }];
   });
 }
@@ -112,6 +119,21 @@ export function findAttachments(socketPath: string, root = '/'): Attachment[] {
 /** For the serving thread. Reading a client's arguments would touch its memory, which may be in our swap. */
 export function findRecordedAttachments(socketPath: string, root = '/'): Attachment[] {
   return findWith(socketPath, root, () => []);
+}
+
+/** For the serving thread too: `findAttachments`, with the arguments read on another thread. */
+export async function findAttachmentsOffThread(socketPath: string, root = '/'): Promise<Attachment[]> {
+  const attachments: Attachment[] = [];
+  for (const device of listNbdDevices(root)) {
+    const folder = join(root, 'proc', String(device.clientPid));
+    let exportName = recordedExport(socketPath, device, root);
+    if (exportName === undefined && isNbdClient(folder)) {
+      const commandLine = await readFile(join(folder, 'cmdline'), 'utf8').catch(() => '');
+      exportName = exportInCommandLine(socketPath, device.path, folder, commandLine);
+    }
+    if (exportName !== undefined) attachments.push({ ...device, exportName });
+  }
+  return attachments;
 }
 
 /**

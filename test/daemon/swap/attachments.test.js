@@ -1,8 +1,11 @@
-import { lstatSync, symlinkSync } from 'node:fs';
+import { execFileSync } from 'node:child_process';
+import { lstatSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import t from 'tap';
 import {
   findAttachments,
+  findAttachmentsOffThread,
   findRecordedAttachments,
   forgetAttachment,
   recordAttachment,
@@ -74,6 +77,22 @@ t.test('a running nbd-client is recognised by its arguments, however it spells t
   symlinkSync(root, join(root, 'proc/42/cwd'));
   symlinkSync('run', join(root, 'link'));
   t.same(found(), [['/dev/nbd10', 'zram1']]);
+});
+
+t.test('the daemon goes on serving while it waits for arguments that are in its swap', async (t) => {
+  const { root, put, record, socketPath } = hostWithDevices(t);
+  const commandLinePath = join(root, 'proc/42/cmdline');
+  record();
+  put({ 'proc/42/comm': 'nbd-client\n' });
+  // Like a swapped page, this has no contents until the reader's own process supplies them.
+  execFileSync('mkfifo', [commandLinePath]);
+  const finding = findAttachmentsOffThread(socketPath, root);
+  await sleep(10);
+  writeFileSync(commandLinePath, `nbd-client\0-L\0-u\0${socketPath}\0/dev/nbd10\0`);
+  t.match(await finding, [
+    { path: '/dev/nbd1', exportName: 'zram3' },
+    { path: '/dev/nbd10', exportName: 'zram0' },
+  ]);
 });
 
 t.test("a dead daemon's device stops a new daemon only while it is in use", async (t) => {
