@@ -11,6 +11,8 @@ const SIGNATURES_FROM_START: readonly Signature[] = [
   ['a LUKS volume', 0, 'LUKS\xba\xbe'],
   ['an XFS file system', 0, 'XFSB'],
   ['a squashfs image', 0, 'hsqs'],
+  ['a cramfs image', 0, '\x45\x3d\xcd\x28'],
+  ['a BFS file system', 0, '\xce\xfa\xad\x1b'],
   ['a qcow2 image', 0, 'QFI\xfb'],
   ['a VMDK image', 0, 'KDMV'],
   ['a VHD image', 0, 'conectix'],
@@ -52,6 +54,12 @@ const SIGNATURES_FROM_START: readonly Signature[] = [
   ['a GPT partition table', 4 * KIB, 'EFI PART'],
   ['an ext2, ext3 or ext4 file system', KIB + 56, '\x53\xef'],
   ['a NILFS2 file system', KIB + 6, '\x34\x34'],
+  ...['\x7f\x13', '\x8f\x13', '\x68\x24', '\x78\x24'].map((magic): Signature => [
+    'a Minix file system',
+    KIB + 16,
+    magic,
+  ]),
+  ['a Minix file system', KIB + 24, '\x5a\x4d'],
   ['an MBR partition table', 510, '\x55\xaa'],
 ];
 

@@ -138,6 +138,12 @@ t.test('what cannot be a store is refused, with the cause', async (t) => {
 const FORMATTERS = [
   [/ext4/, (path) => run('mkfs.ext4', '-qF', path)],
   [/swap area/, (path) => run('mkswap', path)],
+  ...[['-1', '-n14'], ['-1', '-n30'], ['-2', '-n14'], ['-2', '-n30'], ['-3']].map((flags) => [
+    /Minix/,
+    (path) => run('mkfs.minix', ...flags, path),
+  ]),
+  [/BFS/, (path) => run('mkfs.bfs', path)],
+  [/cramfs/, (path) => run('mkfs.cramfs', import.meta.dirname, path)],
   [/qcow2/, (path) => run('qemu-img', 'create', '-f', 'qcow2', path, '1G')],
   [/VHDX/, (path) => run('qemu-img', 'create', '-f', 'vhdx', path, '8M')],
   [/VDI/, (path) => run('qemu-img', 'create', '-f', 'vdi', path, '1G')],
