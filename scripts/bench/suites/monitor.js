@@ -40,7 +40,8 @@ async function measure(context, [label, sizeBytes], seconds) {
 }
 
 export async function run(context) {
-  const seconds = context.quick ? 1 : 7;
+  // Two daemons compile their read paths at different moments, which over a few seconds outweighs the monitor.
+  const seconds = context.quick ? 1 : 30;
   const rows = [];
   for (const size of SIZES) rows.push(...(await measure(context, size, seconds)));
   return {

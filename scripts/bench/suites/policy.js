@@ -42,7 +42,7 @@ async function withoutLimit(context) {
   await fill(uzram, context.corpus);
   const hotTenth = await readHotTenth(uzram, context, async () => {
     await startPolicy(uzram, COLD_SECONDS);
-    await policySettled(uzram, COLD_SECONDS);
+    await policySettled(uzram, COLD_SECONDS, (STRAY_SHARE * context.corpus.sizeBytes) / PAGE_BYTES);
   });
   await uzram.stop();
   return hotTenth;

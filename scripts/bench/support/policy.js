@@ -15,18 +15,21 @@ export async function startPolicy(uzram, coldSeconds) {
   await uzram.set('auto', 1);
 }
 
-/** Waits until the policy has had no work and moved no page for long enough that all unused pages are cold. */
-export async function policySettled(uzram, coldSeconds) {
+/**
+ * Waits until the policy has had no work and moved no page for long enough that all unused pages are cold.
+ * Reads that fall anywhere give it a little work for ever: then it may move `strayPages` in that time.
+ */
+export async function policySettled(uzram, coldSeconds, strayPages = 0) {
   const quietMs = (coldSeconds + 3) * 1000;
   const startedAtMs = performance.now();
-  let movedBefore;
+  let movedBefore = -Infinity;
   for (let activeAtMs = startedAtMs; performance.now() - activeAtMs < quietMs; await sleep(POLL_MS)) {
     if (performance.now() - startedAtMs > LIMIT_SECONDS * 1000) {
       throw new Error(`the policy has not settled in ${LIMIT_SECONDS} s:\n${await uzram.get('auto_stat')}`);
     }
     const counters = await policyCounters(uzram);
     const moved = counters.pages_grouped + counters.pages_evicted;
-    if (counters.busy || moved !== movedBefore) activeAtMs = performance.now();
-    movedBefore = moved;
+    const isActive = moved - movedBefore > strayPages || (counters.busy && strayPages === 0);
+    if (isActive) [activeAtMs, movedBefore] = [performance.now(), moved];
   }
 }
