@@ -17,7 +17,7 @@ const RUNS = {
     disturbances: DISTURBANCES,
   },
 };
-/** Longer than the soak's, since an emulated guest can crawl for minutes before the kernel kills. */
+/** Longer than the soak's, since other guests share the machine. */
 const STALL_SECONDS = 420;
 const TIMEOUT_SECONDS = 1800;
 const timeout = (TIMEOUT_SECONDS + 200) * 1000;
