@@ -35,19 +35,17 @@ start_daemon() {
   done
 }
 
-meminfo_mib() {
-  local name kib _
-  while read -r name kib _; do
-    if [ "$name" = "$1:" ]; then echo $((kib / 1024)); fi
-  done </proc/meminfo
+# The number after a name in a table of the kernel's. It is read whole: line by line, bash seeks in the file,
+# which the kernel then writes afresh, and a line is torn if a number before it has changed its width.
+table_number() {
+  local table
+  read -rd '' table <"$1"
+  [[ $'\n'$table =~ $'\n'"$2"\ +([0-9]+) ]] && echo "${BASH_REMATCH[1]}"
 }
 
-vmstat_count() {
-  local name count
-  while read -r name count; do
-    if [ "$name" = "$1" ]; then echo "$count"; fi
-  done </proc/vmstat
-}
+meminfo_mib() { echo $(($(table_number /proc/meminfo "$1:") / 1024)); }
+
+vmstat_count() { table_number /proc/vmstat "$1"; }
 
 # Column N of mm_stat, counted from 1.
 mm_stat() {
