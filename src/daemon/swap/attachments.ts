@@ -99,14 +99,12 @@ function findWith(
 ): Attachment[] {
   return listNbdDevices(root).flatMap((device) => {
     let exportName = recordedExport(socketPath, device, root);
-    const folders = clientsOf(device).map((pid) => join(root, 'proc', pid));
-    for (const folder of folders.filter(isNbdClient))
-      exportName ??= exportInCommandLine(
-        socketPath,
-        device.path,
-        folder,
-        readKernelFile(join(folder, 'cmdline')),
-      );
+    for (const pid of clientsOf(device)) {
+      const folder = join(root, 'proc', pid);
+      if (exportName !== undefined || !isNbdClient(folder)) continue;
+      const commandLine = readKernelFile(join(folder, 'cmdline'));
+      exportName = exportInCommandLine(socketPath, device.path, folder, commandLine);
+    }
     return exportName === undefined ? [] : [{ ...device, exportName }];
   });
 }
