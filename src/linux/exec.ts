@@ -1,5 +1,5 @@
-import { ErrnoError, errnoCodeOfNumber } from './errno.js';
-import { lastErrno, libc } from './libc.js';
+import { ErrnoError } from './errno.js';
+import { failureOf, libc } from './libc.js';
 
 const F_SETFD = 2;
 const MAX_OUTPUT_BYTES = 64 * 1024;
@@ -25,8 +25,7 @@ export function restartProcess(nodeOptions: readonly string[], environment: Node
   const argv = [process.argv0, ...nodeOptions, ...process.execArgv, ...process.argv.slice(1)];
   const variables = Object.entries(environment).map(([name, value]) => `${name}=${value}`);
   execve(process.execPath, [...argv, null], [...variables, null]);
-  const code = errnoCodeOfNumber(lastErrno());
-  throw new ErrnoError(code, `execve failed with ${code}`);
+  throw failureOf('execve');
 }
 
 function callOffThread(native: typeof popen, ...values: unknown[]): Promise<number> {

@@ -1,5 +1,4 @@
-import { ErrnoError, errnoCodeOfNumber } from './errno.js';
-import { lastErrno, libc } from './libc.js';
+import { failureOf, libc } from './libc.js';
 
 const LOCK_EXCLUSIVE_NONBLOCKING = 2 | 4;
 const F_OFD_SETLK = 37;
@@ -16,8 +15,7 @@ function callOffThread(name: string, native: typeof flock, ...values: unknown[])
     native.async(...values, (error: Error | null, result: number) => {
       if (error) return reject(error);
       if (result === 0) return resolve();
-      const code = errnoCodeOfNumber(lastErrno());
-      reject(new ErrnoError(code, `${name} failed with ${code}`));
+      reject(failureOf(name));
     });
   });
 }

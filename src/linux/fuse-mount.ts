@@ -1,8 +1,8 @@
 import { closeSync, openSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
-import { ErrnoError, errnoCodeOf, errnoCodeOfNumber, messageOf } from './errno.js';
+import { ErrnoError, errnoCodeOf, messageOf } from './errno.js';
 import { mountWithHelper, unmountWithHelper } from './fusermount.js';
-import { lastErrno, libc } from './libc.js';
+import { failureOf, libc } from './libc.js';
 import { parseMountInfo } from './proc-tables.js';
 
 const MS_NOSUID_NODEV_NOEXEC = 2 | 4 | 8;
@@ -21,9 +21,9 @@ function mountDirectly(directory: string, name: string): number {
   const fd = openSync('/dev/fuse', 'r+');
   const options = `fd=${fd},rootmode=40000,user_id=${process.getuid?.()},group_id=${process.getgid?.()}`;
   if (mount(name, directory, `fuse.${name}`, MS_NOSUID_NODEV_NOEXEC, options) === 0) return fd;
-  const code = errnoCodeOfNumber(lastErrno());
+  const failure = failureOf('mount');
   closeSync(fd);
-  throw new ErrnoError(code, `mount failed with ${code}`);
+  throw failure;
 }
 
 /** Mounts a file system of type `fuse.NAME` that only this user can enter. Returns the open /dev/fuse. */

@@ -1,7 +1,6 @@
 import { constants } from 'node:os';
 import koffi from 'koffi';
-import { ErrnoError, errnoCodeOfNumber } from './errno.js';
-import { lastErrno } from './libc.js';
+import { failureOf } from './libc.js';
 
 const CLOCK_MONOTONIC = 1;
 // struct sigevent, in 32-bit words. Its zeroed sigev_notify means "send a signal".
@@ -32,10 +31,7 @@ export class ResumeTimer {
     const event = new Int32Array(EVENT_WORDS);
     const timer = new BigUint64Array(1);
     event[SIGNAL_WORD] = constants.signals.SIGCONT;
-    if (timerCreate(CLOCK_MONOTONIC, event, timer) !== 0) {
-      const code = errnoCodeOfNumber(lastErrno());
-      throw new ErrnoError(code, `timer_create failed with ${code}`);
-    }
+    if (timerCreate(CLOCK_MONOTONIC, event, timer) !== 0) throw failureOf('timer_create');
     this.timer = timer[0];
   }
 

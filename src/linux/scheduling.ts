@@ -1,5 +1,4 @@
-import { ErrnoError, errnoCodeOfNumber } from './errno.js';
-import { lastErrno, libc } from './libc.js';
+import { failureOf, libc } from './libc.js';
 
 export const SchedulingPolicy = { normal: 0, fifo: 1, roundRobin: 2 } as const;
 export type SchedulingPolicy = (typeof SchedulingPolicy)[keyof typeof SchedulingPolicy];
@@ -18,9 +17,7 @@ const prctl = libc.func('int prctl(int, unsigned long, unsigned long, unsigned l
 ) => number;
 
 function check(call: string, result: number): void {
-  if (result === 0) return;
-  const code = errnoCodeOfNumber(lastErrno());
-  throw new ErrnoError(code, `${call} failed with ${code}`);
+  if (result !== 0) throw failureOf(call);
 }
 
 /** For one thread. Threads and processes that it starts inherit the policy. */

@@ -1,6 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { ErrnoError, errnoCodeOfNumber } from '../../linux/errno.js';
-import { lastErrno, libc } from '../../linux/libc.js';
+import { failureOf, libc } from '../../linux/libc.js';
 import type { Address } from '../../linux/memory.js';
 
 const MLOCK_ONFAULT = 1;
@@ -40,8 +39,6 @@ export function lockFileMappings(): void {
     readFileSync('/proc/self/maps', 'utf8'),
   )) {
     const eager = executable || sizeBytes <= MAX_EAGER_BYTES;
-    if (mlock2(address, sizeBytes, eager ? 0 : MLOCK_ONFAULT) === 0) continue;
-    const code = errnoCodeOfNumber(lastErrno());
-    throw new ErrnoError(code, `mlock failed with ${code}`);
+    if (mlock2(address, sizeBytes, eager ? 0 : MLOCK_ONFAULT) !== 0) throw failureOf('mlock');
   }
 }
