@@ -29,6 +29,7 @@ export class Counters {
   hugePagesSince = 0;
   failedReads = 0;
   failedWrites = 0;
+  readonly refusedWrites = { limit: 0, allocation: 0, backingRead: 0 };
   discardedPages = 0;
   /** Pages that clients stored, or that reads brought back to the fast tier. */
   arrivedPages = 0;

@@ -22,6 +22,7 @@ export function describeDevice(settings: Settings, volume: Volume | undefined): 
     hugePagesSince: counters.hugePagesSince,
     failedReads: counters.failedReads,
     failedWrites: counters.failedWrites,
+    refusedWrites: { ...counters.refusedWrites },
     discardedPages: counters.discardedPages,
     backingBlocks: store?.backing?.blocks.usedBlocks ?? 0,
     backingReads: counters.backingReads,

@@ -1,5 +1,6 @@
 import type { CodecSpec } from '../codec/codec.js';
 import type { BackingFile } from './backing/backing-file.js';
+import type { Refusal } from './steward.js';
 import type { BlockDevice } from './block-device.js';
 
 /** Priority 0 is the primary codec, and 1 to 3 the secondaries. */
@@ -47,6 +48,9 @@ export interface PageState {
 /** Where pages are: one repeated word, primary codec or raw, a secondary codec, a group, the backing store. */
 export type Tier = 'same' | 'fast' | 'recompressed' | 'grouped' | 'backing';
 
+/** Told of a range that a client writes or zeroes, before that takes effect. It may be told twice. */
+export type WriteListener = (offset: number, length: number) => void;
+
 export interface TrafficStats {
   readonly requests: number;
   readonly bytes: number;
@@ -67,6 +71,8 @@ export interface DeviceStats {
   readonly hugePagesSince: number;
   readonly failedReads: number;
   readonly failedWrites: number;
+  /** The failed writes whose cause is known. */
+  readonly refusedWrites: Readonly<Record<Refusal, number>>;
   readonly discardedPages: number;
   /** In blocks of 4096 bytes. */
   readonly backingBlocks: number;
@@ -117,6 +123,11 @@ export interface Device extends BlockDevice {
   setDiskSize(sizeBytes: number): Promise<void>;
   /** Stops running operations, frees everything, closes the backing store and restores every default. */
   reset(): Promise<void>;
+  /** They outlast a reset. */
+  readonly writeListeners: WriteListener[];
+  /** Frees pages that the host is known to be done with. False, with none freed, while a request waits on one. */
+  freePages(firstPage: number, endPage: number): boolean;
+
   resetMemoryPeak(): void;
 
   compact(supervision?: Supervision): Promise<void>;

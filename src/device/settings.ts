@@ -3,6 +3,7 @@ import { DEFAULT_CODEC } from '../codec/registry.js';
 import type { Clock } from '../linux/clock.js';
 import { DEFAULT_POOL } from '../pool/drivers.js';
 import type { BackingFile } from './backing/backing-file.js';
+import type { Refusal } from './steward.js';
 import type { CompressionThreads } from './threads/compression-threads.js';
 
 /** What a device shares with the rest of the daemon. */
@@ -11,6 +12,8 @@ export interface DeviceEnvironment {
   readonly clock: Clock;
   /** Told of failures that no caller is waiting to hear about. */
   readonly onFault: (message: string) => void;
+  /** Told of each write that is refused. */
+  readonly onRefusal?: (reason: Refusal) => void;
   /** Asked before the pool takes more memory. True fails that allocation. */
   readonly refuseAllocation?: () => boolean;
 }

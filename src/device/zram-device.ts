@@ -16,6 +16,7 @@ import type {
   RecompressRequest,
   Supervision,
   WritebackRequest,
+  WriteListener,
 } from './device.js';
 import { MAX_DISK_BYTES } from './device.js';
 import { findExtent } from './io/extents.js';
@@ -29,6 +30,7 @@ import { Volume } from './volume.js';
 export class ZramDevice extends ConfigurableDevice implements Device {
   sizeBytes = 0;
   attachedClients = 0;
+  readonly writeListeners: WriteListener[] = [];
   volume: Volume | undefined = undefined;
   /** Called when the device has been given a size, and when it is being reset. */
   onVolumeChange: (volume: Volume | undefined) => void = () => undefined;
@@ -109,14 +111,18 @@ export class ZramDevice extends ConfigurableDevice implements Device {
   }
 
   write(transfers: Transfers): void {
+    for (let item = 0; item < transfers.count; item++)
+      this.announceWrite(transfers.offsets[item], transfers.lengths[item]);
     this.sized().requests.write(transfers);
   }
 
   clear(operation: RangeOperation, offset: number, length: number): Outcome {
+    if (operation !== 'discard') this.announceWrite(offset, length);
     return this.sized().requests.clear(operation, offset, length);
   }
 
   enqueue(operation: Operation, offset: number, length: number, address: Address): Promise<Outcome> {
+    if (operation !== 'read' && operation !== 'discard') this.announceWrite(offset, length);
     return this.sized().requests.enqueue(operation, offset, length, address);
   }
 
@@ -129,6 +135,10 @@ export class ZramDevice extends ConfigurableDevice implements Device {
 
   flush(): void {
     this.sized().store.counters.flushes++;
+  }
+
+  freePages(firstPage: number, endPage: number): boolean {
+    return this.sized().requests.free(firstPage, endPage);
   }
 
   resetMemoryPeak(): void {
@@ -180,6 +190,10 @@ export class ZramDevice extends ConfigurableDevice implements Device {
   accessedAtMs(index: number): number {
     const slots = this.volume?.store.slots;
     return slots?.meta(index) ? slots.accessedAtMs(index) : 0;
+  }
+
+  private announceWrite(offset: number, length: number): void {
+    for (let at = 0; at < this.writeListeners.length; at++) this.writeListeners[at](offset, length);
   }
 
   private sized(): Volume {

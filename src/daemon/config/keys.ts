@@ -80,6 +80,7 @@ export const DAEMON_KEYS = {
   devices: { parse: (text) => parseInteger(text, 'the count', 1, MAX_DEVICES), flag: '--devices' },
   threads: { parse: (text) => parseInteger(text, 'the count', 1, MAX_THREADS), flag: '--threads' },
   harden: { parse: parseSwitch, flag: '--harden' },
+  'allow-unsafe-swap': { parse: parseSwitch, flag: '--allow-unsafe-swap' },
   'log-level': { parse: (text) => parseChoice(text, 'the level', LOG_LEVELS), flag: '--log-level' },
 } satisfies Record<string, Key>;
 

@@ -19,6 +19,8 @@ export interface Settings {
   /** Undefined leaves it to the CPU count. */
   readonly threadCount?: number;
   readonly harden: boolean;
+  /** Lets swap go on although a step without which the host can hang is not in effect. */
+  readonly allowUnsafeSwap: boolean;
   readonly logLevel: string;
   readonly devices: readonly DeviceSettings[];
   /** A sentence for each section that makes no device on this host. */
@@ -95,6 +97,7 @@ export function loadSettings(flags: Flags, ramMebibytes = Math.floor(totalmem() 
     listen: listen?.value,
     threadCount: values.threads?.value,
     harden: values.harden?.value ?? true,
+    allowUnsafeSwap: values['allow-unsafe-swap']?.value ?? false,
     logLevel: values['log-level']?.value ?? 'info',
     ...resolveDevices(fromFiles.devicesByNumber, values.devices?.value ?? 0, deviceFlags, ramMebibytes),
   };

@@ -14,6 +14,8 @@ export interface SwapOnRequest extends AttachRequest {
   readonly priority?: number;
   /** For swapon, with commas between. Discard is added if they leave it out. */
   readonly options?: string;
+  /** Goes ahead although a step without which the host can hang is not in effect. */
+  readonly allowUnsafe?: boolean;
 }
 
 export interface SwapOnResult {

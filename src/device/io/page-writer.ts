@@ -82,6 +82,8 @@ export class PageWriter {
   /** Counts a failed write. Without a reason, it is that the latest page found no room. */
   refuse(reason: Refusal = this.store.hitCeiling ? 'limit' : 'allocation'): Outcome {
     this.store.counters.failedWrites++;
+    this.store.counters.refusedWrites[reason]++;
+    this.store.environment.onRefusal?.(reason);
     this.store.steward?.noteRefusal(reason);
     return reason === 'backingRead' ? Outcome.ioError : Outcome.noSpace;
   }

@@ -85,6 +85,14 @@ export class RequestRouter {
     return Outcome.done;
   }
 
+  /** A discard that no client asked for, and so is no traffic. */
+  free(firstPage: number, endPage: number): boolean {
+    if (this.locks.blocks(firstPage * PAGE_BYTES, (endPage - firstPage) * PAGE_BYTES, true)) return false;
+    clearPages(this.store, 'discard', firstPage, endPage, 0);
+    this.onActivity();
+    return true;
+  }
+
   enqueue(operation: Operation, offset: number, length: number, address: Address): Promise<Outcome> {
     const { store } = this;
     const startMs = store.environment.clock.nowMs();

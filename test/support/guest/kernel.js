@@ -4,10 +4,19 @@ import { basename, join } from 'node:path';
 import { cachedFolder } from './cache.js';
 
 /** Change this with what the folder holds. */
-const CACHE_NAME = 'kernel-1';
+const CACHE_NAME = 'kernel-2';
 const KERNEL_PACKAGES = ['linux-image-6.12-amd64', 'linux-image-amd64'];
 const BOOT_MODULES = ['9p', '9pnet_virtio', 'overlay', 'virtio_blk', 'nbd', 'zram'];
-const LATER_MODULES = ['ext4', 'crc32c_generic', 'loop', 'autofs4', 'vfat', 'nls_cp437', 'nls_ascii'];
+const LATER_MODULES = [
+  'ext4',
+  'btrfs',
+  'crc32c_generic',
+  'loop',
+  'autofs4',
+  'vfat',
+  'nls_cp437',
+  'nls_ascii',
+];
 const ZSTD_MAGIC = Buffer.from([0x28, 0xb5, 0x2f, 0xfd]);
 
 export const toolEnvironment = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin:/sbin`, LC_ALL: 'C' };
