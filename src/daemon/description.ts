@@ -14,6 +14,8 @@ export interface DaemonDescription {
   readonly listen?: string;
   /** Whether it was asked to harden itself, whatever came of each step. */
   readonly harden: boolean;
+  /** Whether swap may go on although the host can then hang. */
+  readonly allowUnsafeSwap: boolean;
   readonly clients: readonly ClientDescription[];
 }
 

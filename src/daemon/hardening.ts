@@ -4,7 +4,7 @@ import { listKernelFolder, readKernelFile, writeKernelFile } from '../linux/kern
 import { isIoFlusher, SchedulingPolicy, setIoFlusher, setSchedulingPolicy } from '../linux/scheduling.js';
 import { isKeptOutOfSwap, joinGroupWithoutSwap } from './hardening/cgroup.js';
 import { lockFileMappings } from './hardening/code-lock.js';
-import { STEPS, type StepName } from './hardening/steps.js';
+import { describeStep, type StepName } from './hardening/steps.js';
 
 /** Holds the process ID once the process has restarted, so that a child never takes it for its own. */
 const RESTARTED_VARIABLE = 'UZRAM_RESTARTED_PID';
@@ -64,7 +64,7 @@ export function harden(warn: (message: string) => void): Hardening {
   attempt('lockedCode', lockFileMappings);
 
   const report = (step: StepName): void => {
-    const { goal, risk, remedy } = STEPS[step];
+    const { goal, risk, remedy } = describeStep(step);
     const error = failures.get(step);
     const cause = errnoCodeOf(error) ?? messageOf(error);
     warn(

@@ -108,6 +108,7 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
       controlMode: control.mode,
       listen,
       harden,
+      allowUnsafeSwap: settings.allowUnsafeSwap,
       clients: server.describeClients(),
     }),
   });

@@ -21,6 +21,7 @@ export function registerSwapon(program: Command): void {
     .option('--socket <path>', "the daemon's NBD socket")
     .option('--export <name>', 'which of its devices (default: the first)')
     .option('--priority <number>', 'swap with a higher number is used first (default: 100)', parsePriority)
+    .option('--allow-unsafe-swap', 'go ahead although the host can hang when memory runs out')
     .addHelpText('after', examples('uzram swapon', 'uzram swapon --export zram1 --priority 10 /dev/nbd3'))
     .action(async (device: string | undefined, options: SwapOnOptions) => {
       const { runSwapOn } = await import('../swap/run-swap.js');

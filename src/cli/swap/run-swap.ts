@@ -2,11 +2,11 @@ import { resolve } from 'node:path';
 import type { DeviceSnapshot } from '../../control/snapshot.js';
 import type { DaemonDescription } from '../../daemon/description.js';
 import { shedHardening } from '../../daemon/hardening.js';
-import { inspectHardening } from '../../daemon/hardening/inspect.js';
 import { defaultSocketPath } from '../../daemon/paths.js';
 import { findAttachments } from '../../daemon/swap/attachments.js';
 import { swapOff } from '../../daemon/swap/swap-off.js';
 import { swapOn } from '../../daemon/swap/swap-on.js';
+import { refuseUnsafeSwap } from '../../daemon/swap/swap-safety.js';
 import { connectToDaemon } from '../connect.js';
 import { formatSize } from '../format.js';
 
@@ -14,6 +14,7 @@ export interface SwapOnOptions {
   readonly socket?: string;
   readonly export?: string;
   readonly priority?: number;
+  readonly allowUnsafeSwap?: boolean;
 }
 
 const warn = (message: string): void => console.error(`uzram: warning: ${message}`);
@@ -45,18 +46,13 @@ export async function runSwapOn(devicePath: string | undefined, options: SwapOnO
   if (attachedClients > 0 && !findAttachments(socketPath).some(({ exportName }) => exportName === name)) {
     throw new Error(`${name} is in use by another NBD client, so it cannot be swap`);
   }
-  if (!daemon.harden) {
-    throw new Error(
-      'the daemon runs with --no-harden, so swap on it would hang the host: restart it without',
-    );
-  }
+  const { priority, allowUnsafeSwap: allowUnsafe = false } = options;
+  // swapOn asks too, but sudo would be no answer to this.
+  if (!daemon.harden) await refuseUnsafeSwap(socketPath, allowUnsafe);
   beOrdinaryRoot('swapon');
 
-  const result = await swapOn({ socketPath, exportName: name, devicePath, priority: options.priority });
+  const result = await swapOn({ socketPath, exportName: name, devicePath, priority, allowUnsafe });
   result.warnings.forEach(warn);
-  for (const { inEffect, goal, risk, remedy } of inspectHardening(daemon.pid)) {
-    if (!inEffect) warn(`the daemon could not ${goal}, so ${risk}: ${remedy}`);
-  }
   const details = `${formatSize(result.sizeBytes)}, priority ${result.priority}`;
   console.log(`${name} is ${result.wasActive ? 'already ' : ''}swap on ${result.devicePath} (${details})`);
 }

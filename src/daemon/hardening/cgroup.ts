@@ -12,6 +12,29 @@ function hierarchyPath(root: string): string | undefined {
   return mount && join(root, mount.mountPoint);
 }
 
+function listsMemory(hierarchy: string, file: string): boolean {
+  return /\bmemory\b/.test(readKernelFile(join(hierarchy, file)) ?? '');
+}
+
+/** What to do about a host on which no cgroup can be kept out of swap. Undefined on any other. */
+export function findBootCure(root = '/'): string | undefined {
+  const read = (path: string): string => readKernelFile(join(root, path)) ?? '';
+  const boot = (options: string): string => `boot with ${options}`;
+  const bootOptions = read('proc/cmdline');
+  const hierarchy = hierarchyPath(root);
+  if (hierarchy !== undefined && listsMemory(hierarchy, 'cgroup.controllers')) {
+    return /(^| )swapaccount=0/.test(bootOptions) ? boot('swapaccount=1') : undefined;
+  }
+  const [, oldHierarchy, enabled] = /^memory\s+(\d+)\s+\d+\s+(\d)/m.exec(read('proc/cgroups')) ?? [];
+  if (Number(oldHierarchy) > 0) return boot('systemd.unified_cgroup_hierarchy=1');
+  if (enabled !== '0' && !/(^| )cgroup_disable=\S*memory/.test(bootOptions)) return undefined;
+  // Only Raspberry Pi's kernels know cgroup_enable, and there the firmware adds the other option.
+  return boot(
+    'cgroup_enable=memory (on a Raspberry Pi, add it to /boot/firmware/cmdline.txt; ' +
+      'elsewhere, take cgroup_disable=memory out of the boot options)',
+  );
+}
+
 /** Whether the process's cgroup, or one above it, may not swap. */
 export function isKeptOutOfSwap(pid: number, root = '/'): boolean {
   const hierarchy = hierarchyPath(root);
@@ -29,12 +52,10 @@ export function isKeptOutOfSwap(pid: number, root = '/'): boolean {
  */
 export function joinGroupWithoutSwap(root = '/'): void {
   const hierarchy = hierarchyPath(root);
-  const hasMemory = (file: string): boolean =>
-    hierarchy !== undefined && /\bmemory\b/.test(readKernelFile(join(hierarchy, file)) ?? '');
-  if (hierarchy === undefined || !hasMemory('cgroup.controllers')) {
+  if (hierarchy === undefined || !listsMemory(hierarchy, 'cgroup.controllers')) {
     throw new Error('the host has no cgroup v2 memory controller');
   }
-  if (!hasMemory('cgroup.subtree_control')) {
+  if (!listsMemory(hierarchy, 'cgroup.subtree_control')) {
     writeKernelFile(join(hierarchy, 'cgroup.subtree_control'), '+memory');
   }
   const group = join(hierarchy, GROUP_NAME);

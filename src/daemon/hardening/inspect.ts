@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { listKernelFolder, readKernelFile, sizeField } from '../../linux/kernel-files.js';
 import { isKeptOutOfSwap } from './cgroup.js';
-import { STEPS, type StepDescription, type StepName } from './steps.js';
+import { describeStep, type StepDescription, type StepName } from './steps.js';
 
 export interface StepFinding extends StepDescription {
   readonly step: StepName;
@@ -30,7 +30,7 @@ export function inspectHardening(pid: number, root = '/'): StepFinding[] {
     step,
     inEffect,
     detail,
-    ...STEPS[step],
+    ...describeStep(step, root),
   });
   const perThread = (step: StepName, holds: (fields: string[]) => boolean): StepFinding => {
     const count = threads.filter(holds).length;
