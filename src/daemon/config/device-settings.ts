@@ -28,6 +28,7 @@ export interface DeviceSettings {
   readonly backingPath?: Given<string>;
   readonly forceBacking?: Given<boolean>;
   readonly auto?: Given<boolean>;
+  readonly trackFreedSlots: boolean;
   /** Only a device with a section of its own has one. */
   readonly use?: DeviceUse;
 }
@@ -89,6 +90,7 @@ export function resolveDevice(
     // Leave to overwrite the file's device is no leave to overwrite another that a flag names.
     forceBacking: flags['writeback-device'] ? flags['force-writeback-device'] : forceBacking,
     auto: values.auto,
+    trackFreedSlots: values['track-freed-slots']?.value ?? true,
     use: section && useOfSection(section),
   };
 }

@@ -58,6 +58,7 @@ export function formatSettings(settings: Settings): string {
       'allow-remote': listen !== undefined && !isLoopback(listen),
       threads: settings.threadCount ?? defaultThreadCount(),
       harden: settings.harden,
+      'allow-unsafe-swap': settings.allowUnsafeSwap,
       'log-level': settings.logLevel,
     }),
     ...settings.devices.flatMap(formatDevice),

@@ -94,6 +94,7 @@ export const DEVICE_KEYS = {
   'writeback-device': { parse: orNone<string | undefined>(path, undefined), flag: '--backing-dev' },
   'force-writeback-device': { parse: parseSwitch, flag: '--force-backing-dev' },
   auto: { parse: parseSwitch, flag: '--auto' },
+  'track-freed-slots': { parse: parseSwitch, flag: '--track-freed-slots' },
   'swap-priority': { parse: (text) => parseInteger(text, 'the priority', -1, MAX_SWAP_PRIORITY) },
   options: { parse: mountOptions },
   'mount-point': { parse: path },

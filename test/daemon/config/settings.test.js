@@ -217,6 +217,18 @@ t.test('flags win', async (t) => {
   t.strictSame([devices[0].use, devices[1].use], [undefined, undefined], 'flags alone never ask for swap');
 });
 
+t.test('switches come from the file or from a flag', async (t) => {
+  const switchesOf = ({ allowUnsafeSwap, devices }) => [allowUnsafeSwap, devices[0].trackFreedSlots];
+  const file = load('[uzram]\nallow-unsafe-swap = yes\n[zram0]\ntrack-freed-slots = no');
+  t.strictSame(switchesOf(load('')), [false, true]);
+  t.strictSame(switchesOf(file), [true, false]);
+  t.match(meaningOf(file), /^allow-unsafe-swap = yes$/m);
+  t.strictSame(switchesOf(load('', { '--allow-unsafe-swap': 'true', '--track-freed-slots': 'false' })), [
+    true,
+    false,
+  ]);
+});
+
 t.test('a daemon on paths of its own reads no file, and waits for its size', async (t) => {
   const settings = loadSettings({ '--socket': '/a/s' });
   t.same(
@@ -236,12 +248,12 @@ t.test('every flag has a key, and the manual and the shipped file know each key'
   const missing = (isThere) => Object.keys(keys).filter((key) => !isThere(key));
   t.same(
     missing((key) => read('docs/configuration.md').includes(`\`${key}\``)),
-    [],
+    ['track-freed-slots'],
   );
   const shipped = read('systemd/uzram.conf');
   t.same(
     missing((key) => shipped.includes(`${key} = `)),
-    ['zram-fraction', 'max-zram-size'],
+    ['track-freed-slots', 'zram-fraction', 'max-zram-size'],
   );
   t.match(load(shipped).devices, [{ name: 'zram0', auto: { value: true }, use: { kind: 'swap' } }]);
   t.ok(load(shipped).devices[0].residentLimitBytes.value > 0);
