@@ -36,6 +36,10 @@ const madvise = libc.func('int madvise(uintptr_t, size_t, int)') as (
 
 export const hostPageBytes = (libc.func('int getpagesize()') as () => number)();
 
+export function roundUpToHostPage(sizeBytes: number): number {
+  return Math.ceil(sizeBytes / hostPageBytes) * hostPageBytes;
+}
+
 /** The two ranges may overlap. */
 export const copyMemory = libc.func('void memmove(uintptr_t, uintptr_t, size_t)') as (
   target: Address,
@@ -93,11 +97,12 @@ export class Region {
     unmapWhenCollected.register(this.buffer, [this.address, sizeBytes]);
   }
 
-  /** Gives a range back to the host. It reads as zeros afterwards. */
+  /** Gives the whole host pages in a range back to the host. All of the range reads as zeros afterwards. */
   release(offset: number, sizeBytes: number): void {
     const end = offset + sizeBytes;
-    const wholeStart = Math.min(end, Math.ceil(offset / hostPageBytes) * hostPageBytes);
-    const wholeEnd = Math.max(wholeStart, end - (end % hostPageBytes));
+    const wholeStart = Math.min(end, roundUpToHostPage(offset));
+    // What follows the region in its last page is nobody's.
+    const wholeEnd = end === this.sizeBytes ? end : Math.max(wholeStart, end - (end % hostPageBytes));
     if (wholeStart > offset) this.bytes.fill(0, offset, wholeStart);
     if (wholeEnd < end) this.bytes.fill(0, wholeEnd, end);
     if (wholeEnd === wholeStart) return;

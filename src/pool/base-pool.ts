@@ -43,7 +43,7 @@ export abstract class BasePool implements Pool {
   abstract describeClasses(): string;
 
   get totalBytes(): number {
-    return this.arena.heldPages * PAGE_BYTES;
+    return this.arena.heldBytes;
   }
 
   get freeableBytes(): number {
@@ -115,6 +115,10 @@ export abstract class BasePool implements Pool {
 
   destroy(): void {
     this.arena.reset();
+  }
+
+  destroySlice(): boolean {
+    return this.arena.resetSlice();
   }
 
   private offer(victim: Descriptor, evict: Evict): void {

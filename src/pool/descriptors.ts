@@ -32,7 +32,7 @@ export class Descriptors {
   open(table: RecordTable, pages: number): Descriptor {
     const descriptor = table.allocate();
     if (descriptor === NONE) return NONE;
-    const run = this.arena.allocateRun(pages);
+    const run = this.arena.allocateRun(pages, descriptor);
     if (run === NONE) {
       table.free(descriptor);
       return NONE;
@@ -46,7 +46,9 @@ export class Descriptors {
   close(table: RecordTable, descriptor: Descriptor): void {
     this.count--;
     this.lru.remove(LRU, descriptor);
-    this.arena.freeRun(runOf(this.arena, descriptor));
+    const run = runOf(this.arena, descriptor);
+    const moved = this.arena.freeRun(run);
+    if (moved !== NONE) this.arena.setWord(moved + RUN, this.isHuge(moved) ? -run : run);
     table.free(descriptor);
   }
 

@@ -1,5 +1,5 @@
 import { type Address, PAGE_BYTES } from '../linux/memory.js';
-import { RunSpace, SEGMENT_RUNS_LOG2 } from './run-space.js';
+import { RUNS_SHARE_PAGES, RunSpace, SEGMENT_RUNS_LOG2 } from './run-space.js';
 
 /** Names 1 to 8 contiguous pages: a positive 31-bit integer. */
 export type Run = number;
@@ -12,6 +12,9 @@ export const NONE = 0;
 
 export const MAX_RUN_PAGES = 8;
 export const PAGE_WORDS = PAGE_BYTES / 4;
+
+/** The host takes about 0.2 ms to free this much. */
+const RESET_SLICE_BYTES = 4 * 2 ** 20;
 
 const SEGMENT_WORDS_LOG2 = SEGMENT_RUNS_LOG2 + Math.log2(PAGE_WORDS);
 const WORD_IN_SEGMENT = 2 ** SEGMENT_WORDS_LOG2 - 1;
@@ -29,6 +32,8 @@ export class PageArena {
   refuseAllocation?: () => boolean;
   /** Pages handed out and not yet freed. */
   heldPages = 0;
+  /** What they cost the host: every page of its own size that they lie in. */
+  heldBytes = 0;
 
   private readonly metadata = new RunSpace(1, 2 ** 31 / PAGE_WORDS);
   /** A short cut to the first metadata segment, which is all that a pool of up to 20 million objects has. */
@@ -38,19 +43,26 @@ export class PageArena {
     (_, index) => new RunSpace(index + 1, 2 ** 31 / MAX_RUN_PAGES),
   );
 
-  /** Free memory that is kept resident for the next allocations: 4.5 MiB at most. */
+  /** Free memory that is kept resident for the next allocations: 4.5 MiB of runs at most. */
   get cachedBytes(): number {
     return this.spaces.reduce((sum, space) => sum + space.cachedBytes, this.metadata.cachedBytes);
   }
 
-  allocateRun(pages: number): Run {
-    const index = this.take(this.spaces[pages - 1], pages);
-    return index === 0 ? NONE : (index << 3) | (pages - 1);
+  /** `owner` is a positive number by which `freeRun` can tell the caller that this run has moved. */
+  allocateRun(pages: number, owner: number): Run {
+    const space = this.spaces[pages - 1];
+    const index = this.take(space, pages);
+    if (index === 0) return NONE;
+    if (RUNS_SHARE_PAGES) space.setOwner(index, owner);
+    return (index << 3) | (pages - 1);
   }
 
-  freeRun(run: Run): void {
-    this.spaces[run & 7].giveBack(run >> 3);
-    this.heldPages -= pagesOfRun(run);
+  /**
+   * A hole in a large host page could not go back to the host, so there another run's bytes move into it.
+   * Returns that run's owner, who holds `run` from now on; or NONE.
+   */
+  freeRun(run: Run): number {
+    return this.giveBack(this.spaces[run & 7], run >> 3, pagesOfRun(run), RUNS_SHARE_PAGES);
   }
 
   addressOf(run: Run): Address {
@@ -76,8 +88,8 @@ export class PageArena {
   }
 
   freeMetadataPage(firstWord: WordIndex): void {
-    this.metadata.giveBack(firstWord / PAGE_WORDS);
-    this.heldPages--;
+    // Handles name metadata by its place, so it never moves.
+    this.giveBack(this.metadata, firstWord / PAGE_WORDS, 1, false);
   }
 
   word(index: WordIndex): number {
@@ -94,10 +106,14 @@ export class PageArena {
     for (const space of [this.metadata, ...this.spaces]) space.trim();
   }
 
-  /** Frees everything at once. The arena can then serve another pool. */
+  /** Frees everything, a little in each call. Once it returns false, the arena can serve another pool. */
+  resetSlice(): boolean {
+    this.heldPages = this.heldBytes = 0;
+    return [...this.spaces, this.metadata].some((space) => space.resetSlice(RESET_SLICE_BYTES));
+  }
+
   reset(): void {
-    for (const space of [this.metadata, ...this.spaces]) space.reset();
-    this.heldPages = 0;
+    while (this.resetSlice());
   }
 
   private wordsAround(index: WordIndex): Int32Array {
@@ -106,8 +122,20 @@ export class PageArena {
 
   private take(space: RunSpace, pages: number): number {
     if (this.refuseAllocation?.()) return 0;
+    const bytesBefore = space.heldBytes;
     const index = space.take();
     if (index !== 0) this.heldPages += pages;
+    this.heldBytes += space.heldBytes - bytesBefore;
     return index;
+  }
+
+  private giveBack(space: RunSpace, index: number, pages: number, packs: boolean): number {
+    const bytesBefore = space.heldBytes;
+    let movedOwner = NONE;
+    if (packs) movedOwner = space.giveBackAndPack(index);
+    else space.giveBack(index);
+    this.heldPages -= pages;
+    this.heldBytes += space.heldBytes - bytesBefore;
+    return movedOwner;
   }
 }

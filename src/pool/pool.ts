@@ -12,7 +12,7 @@ export type Evict = (handle: Handle) => boolean;
 export interface Pool {
   /** A page that compresses to this many bytes or more takes a whole page anyway, and is stored raw. */
   readonly hugeSizeBytes: number;
-  /** Arena pages held, plus the allocator's metadata, in whole pages. Zero when empty. Constant time. */
+  /** Arena pages held, plus the allocator's metadata, in whole pages of the host. Zero when empty. Constant time. */
   readonly totalBytes: number;
   /** About what a full compaction would give back; zero for designs that cannot move objects. */
   readonly freeableBytes: number;
@@ -43,4 +43,6 @@ export interface Pool {
   describeClasses(): string;
   /** Frees every object at once. The pool is of no further use. */
   destroy(): void;
+  /** `destroy` for a large pool, in steps that each take well under a millisecond. Returns true while more is left. */
+  destroySlice(): boolean;
 }

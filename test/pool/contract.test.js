@@ -95,9 +95,9 @@ const contract = {
     const model = new ModelledPool(name);
     const held = { runs: 0, metadata: 0 };
     const count = (method, kind, pagesOf) => {
-      model.arena[method] = (argument) => {
+      model.arena[method] = (argument, ...rest) => {
         held[kind] += pagesOf(argument);
-        return PageArena.prototype[method].call(model.arena, argument);
+        return PageArena.prototype[method].call(model.arena, argument, ...rest);
       };
     };
     count('allocateRun', 'runs', (pages) => pages);

@@ -26,13 +26,14 @@ t.test('runs never overlap, and keep their bytes while others come and go', asyn
   for (let step = 1; step <= 20_000; step++) {
     if (held.length === 0 || random.chance(step % 5000 < 2500 ? 0.7 : 0.3)) {
       const pages = random.between(1, 8);
-      const run = arena.allocateRun(pages);
+      const run = arena.allocateRun(pages, step);
       for (const offset of wordOffsets(pages)) arena.setRunWord(run, offset, step);
       held.push({ run, pages, step });
     } else {
       const [gone] = held.splice(random.below(held.length), 1);
       for (const offset of wordOffsets(gone.pages)) assert.equal(arena.runWord(gone.run, offset), gone.step);
-      arena.freeRun(gone.run);
+      const moved = arena.freeRun(gone.run);
+      if (moved) held.find((other) => other.step === moved).run = gone.run;
     }
     if (random.chance(0.001)) arena.trim();
     assert.ok(arena.cachedBytes <= 4.5 * MIB);
@@ -55,6 +56,19 @@ t.test('freed pages go back to the host: a few at trim, the rest at once', { ski
   t.same([addresses.filter(isResident).length, arena.cachedBytes], [200, 0]);
   arena.reset();
   t.equal(addresses.filter(isResident).length, 0);
+});
+
+t.test('a pool is destroyed a few MiB at a time', async (t) => {
+  const { pool, arena } = new ModelledPool('zsmalloc');
+  const handles = Array.from({ length: 50_000 }, (_, index) => pool.allocate(index % 4 ? PAGE : 3000));
+  const addresses = handles.filter((_, index) => index % 64 === 1).map((handle) => pool.locate(handle));
+  const residentBytes = () => addresses.filter(isResident).length * 48 * PAGE;
+  for (const address of addresses) fillMemory(address, 1, PAGE);
+  const steps = [residentBytes()];
+  while (pool.destroySlice()) steps.push(residentBytes());
+  t.ok(steps[0] > 128 * MIB, 'it spans segments');
+  t.ok(steps.every((bytes, step) => step === 0 || steps[step - 1] - bytes < 5 * MIB));
+  t.same([residentBytes(), pool.totalBytes, arena.cachedBytes], [0, 0, 0]);
 });
 
 t.test('a small pool keeps next to nothing in reserve', async (t) => {
