@@ -5,6 +5,7 @@ import { SYSTEM_RUNTIME_DIRECTORY } from '../paths.js';
 import { findAttachments } from '../swap/attachments.js';
 import { listNbdDevices } from '../swap/nbd-devices.js';
 import { swapOff } from '../swap/swap-off.js';
+import { refuseUnsafeSwap } from '../swap/swap-safety.js';
 import { turnSwapOn, type Say } from './activate.js';
 import { isDaemonGone } from './clean.js';
 import { findClaimedPaths } from './running-daemons.js';
@@ -15,6 +16,8 @@ interface SleepingSwap {
   readonly socketPath: string;
   readonly exportName: string;
   readonly priority: number;
+  /** Someone had accepted the risk before the sleep. */
+  readonly allowUnsafe: boolean;
 }
 
 function readRecord(): SleepingSwap[] {
@@ -36,6 +39,10 @@ export async function prepareForSleep(say: Say): Promise<void> {
         socketPath,
         exportName,
         priority: Math.max(swaps[0].priority, -1),
+        allowUnsafe: await refuseUnsafeSwap(socketPath, false).then(
+          () => false,
+          () => true,
+        ),
       });
       try {
         await swapOff({ socketPath, devicePath: path });

@@ -2,7 +2,7 @@ import { basename } from 'node:path';
 import { messageOf } from '../../linux/errno.js';
 import { writeKernelFile } from '../../linux/kernel-files.js';
 
-const QUEUE_SETTINGS: readonly (readonly [name: string, value: string | number])[] = [
+export const QUEUE_SETTINGS: readonly (readonly [name: string, value: string | number])[] = [
   ['scheduler', 'none'],
   ['rotational', 0],
   // The daemon keeps a copy of each write that waits for room, out of its reserve: these make that 4 MiB.

@@ -4,6 +4,7 @@ import { inTurn } from './in-turn.js';
 import { describeUse, type NbdDevice } from './nbd-devices.js';
 import { tuneQueue } from './queue-settings.js';
 import { restoreHostIfUnused } from './swap-off.js';
+import { refuseUnsafeSwap } from './swap-safety.js';
 import { runTool } from './tools.js';
 import { raiseMinFree, raiseReadAhead } from './vm-settings.js';
 
@@ -46,11 +47,12 @@ async function refuseUnlessBlank(device: NbdDevice, exportName: string): Promise
 
 async function attachAndSwap(request: SwapOnRequest): Promise<SwapOnResult> {
   const { priority = DEFAULT_SWAP_PRIORITY, options = '', exportName, socketPath } = request;
+  const risks = await refuseUnsafeSwap(socketPath, request.allowUnsafe ?? false);
   const { device, isNew } = await attach(request);
   const wasActive = device.swaps.length > 0;
   try {
     if (!wasActive) await refuseUnlessBlank(device, exportName);
-    const warnings = [...tuneQueue(device.path), ...raiseReadAhead()];
+    const warnings = [...risks, ...tuneQueue(device.path), ...raiseReadAhead()];
     raiseMinFree();
     if (!wasActive) {
       await runTool('mkswap', ['--label', exportName, device.path]);
