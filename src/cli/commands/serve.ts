@@ -33,6 +33,10 @@ export function registerServe(program: Command): void {
     .option('--no-auto', 'leave that off, whatever the configuration says')
     .option('--backing-dev <path>', 'block device or file that the first device writes back to')
     .option('--force-backing-dev', 'use it even if it holds a file system, which is then lost')
+    .option(
+      '--track-freed-slots <mode>',
+      'yes, no, or check: keep them, and report a read of one (default: yes)',
+    )
     .option('--no-track-freed-slots', 'learn of freed swap slots from discards alone')
     .option('--devices <count>', 'number of devices (default: 1)')
     .optionsGroup('Daemon:')

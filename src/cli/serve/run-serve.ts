@@ -15,6 +15,7 @@ export async function runCheck(flags: Flags): Promise<void> {
   const settings = await asUsageError(() => loadSettings(flags));
   await checkSettings(settings);
   const { formatSettings } = await import('../../daemon/config/format-settings.js');
+  for (const warning of settings.warnings) console.error(`uzram: warning: ${warning}`);
   process.stdout.on('error', exitIfReaderLeft).write(formatSettings(settings));
 }
 
@@ -28,7 +29,7 @@ function refusePipes({ files }: Settings): void {
 export async function runServe(flags: Flags): Promise<void> {
   keepYoungHeapSmall();
   const settings = await asUsageError(() => loadSettings(flags));
-  const earlyWarnings: string[] = [];
+  const earlyWarnings = [...settings.warnings];
   let warn = (message: string): void => void earlyWarnings.push(message);
   let hardening: Hardening | undefined;
   // Before the bulk of the code is loaded, which would otherwise be loaded twice.

@@ -1,8 +1,9 @@
+import { MAX_DISK_BYTES } from '../../device/device.js';
 import { DEFAULT_SWAP_PRIORITY } from '../swap/swap-on.js';
 import type { AlgorithmChoice } from './algorithms.js';
-import type { DeviceValues, Given } from './given-values.js';
+import { parseGiven, type DeviceValues, type Given } from './given-values.js';
 import { SettingError } from './ini.js';
-import { MEBIBYTE } from './keys.js';
+import { MEBIBYTE, parseSwapPriority } from './keys.js';
 
 const DEFAULT_MAX_MEBIBYTES = 4096;
 const DEFAULT_FRACTION = 0.5;
@@ -28,9 +29,17 @@ export interface DeviceSettings {
   readonly backingPath?: Given<string>;
   readonly forceBacking?: Given<boolean>;
   readonly auto?: Given<boolean>;
-  readonly trackFreedSlots: boolean;
+  readonly trackFreedSlots: boolean | 'check';
   /** Only a device with a section of its own has one. */
   readonly use?: DeviceUse;
+}
+
+function checked<Size extends Given<number> | undefined>(size: Size, maxBytes = MAX_DISK_BYTES): Size {
+  if (!size || (size.value >= 0 && size.value <= maxBytes)) return size;
+  let cause = 'that is over 16 TiB: a number without a unit counts MiB';
+  if (size.value < 0) cause = `the result is negative on this host (${size.value / MEBIBYTE} MiB)`;
+  if (!Number.isFinite(size.value)) cause = 'the result is not a number: is something divided by zero?';
+  throw new SettingError(size.origin, cause);
 }
 
 /** The size that a section asks for on this host. As in zram-generator, the two older keys beat zram-size. */
@@ -39,10 +48,13 @@ function sizeOfSection(name: string, values: DeviceValues, ramMebibytes: number)
   const older = fraction ?? max;
   if (older) {
     const shareBytes = Math.floor((fraction?.value ?? DEFAULT_FRACTION) * ramMebibytes) * MEBIBYTE;
-    return { value: Math.min(shareBytes, max?.value ?? Infinity), origin: older.origin };
+    return checked({
+      value: Math.min(shareBytes, checked(max, Infinity)?.value ?? Infinity),
+      origin: older.origin,
+    });
   }
   const defaultBytes = Math.min(ramMebibytes * DEFAULT_FRACTION, DEFAULT_MAX_MEBIBYTES) * MEBIBYTE;
-  return size ?? { value: defaultBytes, origin: `[${name}]` };
+  return checked(size) ?? { value: defaultBytes, origin: `[${name}]` };
 }
 
 function useOfSection(values: DeviceValues): DeviceUse {
@@ -56,12 +68,24 @@ function useOfSection(values: DeviceValues): DeviceUse {
   if (mountPoint || (type && type.value !== 'swap')) {
     return { kind: 'file-system', type: type?.value ?? 'ext2', mountPoint: mountPoint?.value, options };
   }
-  return { kind: 'swap', priority: values['swap-priority']?.value ?? DEFAULT_SWAP_PRIORITY, options };
+  // As for swapon and systemd, pri= among the options beats the priority that is given beside them.
+  const words = options.split(',');
+  const isPriority = (word: string): boolean => word.startsWith('pri=');
+  const text = words.filter(isPriority).at(-1)?.slice('pri='.length);
+  const priority =
+    values.options && text !== undefined
+      ? parseGiven(values.options.origin, () => parseSwapPriority(text))
+      : values['swap-priority'];
+  return {
+    kind: 'swap',
+    priority: priority?.value ?? DEFAULT_SWAP_PRIORITY,
+    options: words.filter((word) => !isPriority(word)).join(','),
+  };
 }
 
 /** Why a section makes no device on this host, if it makes none. */
 export function reasonToSkip(name: string, section: DeviceValues, ramMebibytes: number): string | undefined {
-  const hostLimit = section['host-memory-limit'];
+  const hostLimit = checked(section['host-memory-limit'], Infinity);
   if (hostLimit && hostLimit.value < ramMebibytes * MEBIBYTE) {
     return `${name} is left out: this host's ${ramMebibytes} MiB of RAM are over ${hostLimit.origin}`;
   }
@@ -83,7 +107,7 @@ export function resolveDevice(
     number,
     name,
     sizeBytes: flags['zram-size'] ?? (section && sizeOfSection(name, section, ramMebibytes)),
-    residentLimitBytes: values['zram-resident-limit'],
+    residentLimitBytes: flags['zram-resident-limit'] ?? checked(section?.['zram-resident-limit']),
     algorithms: values['compression-algorithm'],
     pool: values.pool,
     backingPath: backing?.value === undefined ? undefined : { ...backing, value: backing.value },

@@ -1,10 +1,13 @@
-import { closeSync, openSync, readdirSync, readSync } from 'node:fs';
+import { closeSync, lstatSync, openSync, readdirSync, readlinkSync, readSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { errnoCodeOf, messageOf } from '../../linux/errno.js';
 import { SYSTEM_CONFIG_PATH } from '../paths.js';
-import { parseIni, SettingError, type IniSection } from './ini.js';
+import { parseIni, SettingError, type IniFile } from './ini.js';
 
 const MAX_FILE_BYTES = 256 * 1024;
+const MAX_PATH_STEPS = 4096;
+const STICKY = 0o1000;
+const WRITABLE_BY_OTHERS = 0o022;
 
 /** As for systemd's own files: a drop-in hides one of the same name in an earlier directory. */
 const SYSTEM_DROP_IN_DIRECTORIES = ['/usr/lib', '/usr/local/lib', '/etc', '/run'].map((base) =>
@@ -62,7 +65,7 @@ function readBounded(path: string): Buffer {
   }
 }
 
-export function readSections(path: string): IniSection[] {
+function parseFile(path: string): IniFile {
   let bytes: Buffer;
   try {
     bytes = readBounded(path);
@@ -73,4 +76,50 @@ export function readSections(path: string): IniSection[] {
     throw new SettingError(path, `a configuration file holds at most ${MAX_FILE_BYTES / 1024} KiB`);
   }
   return parseIni(bytes, path);
+}
+
+/** Follows a path as the kernel does, and tells of the first step that another user could change. */
+function findWeakStep(path: string): string | undefined {
+  const steps = ['/', ...(path.startsWith('/') ? path : `${process.cwd()}/${path}`).split('/')];
+  let directory = '/';
+  for (let count = 0; steps.length > 0; count++) {
+    if (count > MAX_PATH_STEPS) return 'its path has too many links';
+    const current = resolve(directory, steps.shift() ?? '');
+    const found = lstatSync(current);
+    if (found.uid !== 0 && found.uid !== process.geteuid?.())
+      return `${current} belongs to user ${found.uid}`;
+    if (found.isSymbolicLink()) {
+      const target = readlinkSync(current);
+      steps.unshift(...(target.startsWith('/') ? ['/'] : []), ...target.split('/'));
+      continue;
+    }
+    // In a folder such as /tmp, only the owner of an entry can replace it, and the next step checks the owner.
+    const isSticky = found.isDirectory() && (found.mode & STICKY) !== 0;
+    if ((found.mode & WRITABLE_BY_OTHERS) !== 0 && !isSticky) {
+      return `others can write to ${current} (chmod go-w ends that)`;
+    }
+    directory = current;
+  }
+  return undefined;
+}
+
+function reasonToDistrust(path: string): string | undefined {
+  try {
+    return statSync(path).isFile() ? findWeakStep(path) : `${path} is not a regular file`;
+  } catch (error) {
+    return messageOf(error);
+  }
+}
+
+/** A file with commands is refused unless nobody but root and our own user could have put them there. */
+export function readConfigFile(path: string): IniFile {
+  const file = parseFile(path);
+  if (file.commands.length === 0) return file;
+  const reason = reasonToDistrust(path);
+  // Read again, as what was read before the check may have come from a file that has since been swapped.
+  if (reason === undefined) return parseFile(path);
+  throw new SettingError(
+    file.commands[0].origin,
+    `commands run only from a file that nobody but root or this user can change, and ${reason}`,
+  );
 }

@@ -11,6 +11,7 @@ export interface Given<Value> {
   readonly origin: string;
   /** What relative paths in the value start from. */
   readonly workingDirectory?: string;
+  readonly warnings?: readonly string[];
 }
 
 type KeyTable = Record<string, Key>;
@@ -29,9 +30,18 @@ export interface FileValues {
   readonly devicesByNumber: Map<number, DeviceValues>;
 }
 
-function parseGiven(origin: string, parse: () => unknown, workingDirectory?: string): Given<unknown> {
+/** What holds for every value, wherever it is given. */
+export type Host = Pick<ParseContext, 'ramMebibytes' | 'variables'>;
+
+/** The value that `parse` returns. What it throws, or tolerates, is put down to `origin`. */
+export function parseGiven<Value>(
+  origin: string,
+  parse: (tolerate: ParseContext['tolerate']) => Value,
+): Given<Value> {
+  const warnings: string[] = [];
   try {
-    return { value: parse(), origin, workingDirectory };
+    const value = parse((problem, outcome) => warnings.push(`${origin}: ${problem}; ${outcome}`));
+    return { value, origin, warnings };
   } catch (error) {
     throw new SettingError(origin, messageOf(error));
   }
@@ -46,12 +56,20 @@ function unknownKeyCause(name: string, keys: KeyTable): string {
   return `unknown key "${name}": use ${meant ?? alternatives(Object.keys(keys))}`;
 }
 
-function applyEntry(entry: IniEntry, keys: KeyTable, values: Values<KeyTable>, context: ParseContext): void {
+function applyEntry(
+  entry: IniEntry,
+  keys: KeyTable,
+  values: Values<KeyTable>,
+  context: Omit<ParseContext, 'tolerate'>,
+): void {
   const name = entry.key === 'memory-limit' ? 'host-memory-limit' : entry.key;
   if (!Object.hasOwn(keys, name)) throw new SettingError(entry.origin, unknownKeyCause(name, keys));
   // As in systemd's files, nothing after the sign brings the default back; for `options` it means none.
   if (entry.text === '' && name !== 'options') delete values[name];
-  else values[name] = parseGiven(`${entry.origin}: ${name}`, () => keys[name].parse(entry.text, context));
+  else
+    values[name] = parseGiven(`${entry.origin}: ${name}`, (tolerate) =>
+      keys[name].parse(entry.text, { ...context, tolerate }),
+    );
 }
 
 function deviceNumberOf({ name, origin }: IniSection): number {
@@ -64,10 +82,11 @@ function deviceNumberOf({ name, origin }: IniSection): number {
 }
 
 /** Checks every line, and keeps the last value of each key. */
-export function valuesOfSections(sections: readonly IniSection[], context: ParseContext): FileValues {
+export function valuesOfSections(sections: readonly IniSection[], host: Host): FileValues {
   const daemon: DaemonValues = {};
   const devicesByNumber = new Map<number, DeviceValues>();
   for (const section of sections) {
+    const context = { ...host, directory: section.directory };
     if (section.name === 'uzram') {
       for (const entry of section.entries) applyEntry(entry, DAEMON_KEYS, daemon, context);
       continue;
@@ -80,16 +99,18 @@ export function valuesOfSections(sections: readonly IniSection[], context: Parse
   return { daemon, devicesByNumber };
 }
 
-export function valuesOfFlags<Keys extends KeyTable>(
-  flags: Flags,
-  keys: Keys,
-  context: ParseContext,
-): Values<Keys> {
+export function valuesOfFlags<Keys extends KeyTable>(flags: Flags, keys: Keys, host: Host): Values<Keys> {
+  const directory = process.cwd();
+  // A file may have been written for zram-generator, but a flag was written for us.
+  const tolerate = (problem: string): never => {
+    throw new Error(problem);
+  };
+  const context = { ...host, directory, workingDirectory: directory, tolerate };
   const values: Values<KeyTable> = {};
   for (const [name, { flag = '', parse, parseFlag = parse }] of Object.entries(keys)) {
     const text = flags[flag];
     if (text === undefined) continue;
-    values[name] = parseGiven(flag, () => parseFlag(text, context), context.workingDirectory);
+    values[name] = parseGiven(flag, () => parseFlag(text, context));
   }
   return values as Values<Keys>;
 }

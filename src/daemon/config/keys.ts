@@ -3,8 +3,8 @@ import { MAX_DEVICES } from '../../control/device-registry.js';
 import type { ControlModeChoice } from '../../control/directory-keeper.js';
 import { parseChoice, parseInteger, parsePath, parseSize, parseSwitch } from '../../control/values.js';
 import { MAX_DISK_BYTES } from '../../device/device.js';
-import { parseAlgorithms } from './algorithms.js';
-import { evaluateMebibytes } from './expression.js';
+import { parseAlgorithms, type AlgorithmContext } from './algorithms.js';
+import { evaluateMebibytes, type Variables } from './expression.js';
 import { parseListenAddress } from './listen-address.js';
 
 export const MEBIBYTE = 2 ** 20;
@@ -14,8 +14,9 @@ const MAX_SWAP_PRIORITY = 32767;
 const CONTROL_MODES: readonly ControlModeChoice[] = ['auto', 'fuse', 'files'];
 const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'] as const;
 
-export interface ParseContext {
+export interface ParseContext extends AlgorithmContext {
   readonly ramMebibytes: number;
+  readonly variables?: Variables;
   /** Set for flags alone. A file must mean the same wherever it is read from, so its paths are absolute. */
   readonly workingDirectory?: string;
 }
@@ -28,15 +29,22 @@ export interface Key<Value = unknown> {
   readonly parseFlag?: (text: string) => Value;
 }
 
-function path(text: string, { workingDirectory }: ParseContext): string {
-  if (workingDirectory === undefined && !text.startsWith('/')) throw new Error('give an absolute path');
+function path(text: string, { workingDirectory, tolerate }: ParseContext): string {
+  if (workingDirectory === undefined) {
+    if (!text.startsWith('/')) throw new Error('give an absolute path');
+    if (text.includes('\\'))
+      tolerate('zram-generator takes a backslash for an escape', 'here it is part of the path');
+  }
   return resolve(parsePath(text, workingDirectory));
 }
 
-function size(text: string, { ramMebibytes }: ParseContext): number {
-  const sizeBytes = Math.floor(evaluateMebibytes(text, ramMebibytes) * MEBIBYTE);
-  if (sizeBytes > MAX_DISK_BYTES) throw new Error('that is over 16 TiB: a number without a unit counts MiB');
-  return sizeBytes;
+/** Its range is checked only if it is used: `4096 - ram` may be meant for smaller hosts than this one. */
+function size(text: string, { ramMebibytes, variables }: ParseContext): number {
+  return Math.floor(evaluateMebibytes(text, ramMebibytes, variables) * MEBIBYTE);
+}
+
+export function parseSwapPriority(text: string): number {
+  return parseInteger(text, 'the priority', -1, MAX_SWAP_PRIORITY);
 }
 
 function orNone<Value>(parse: Key<Value>['parse'], none: Value): Key<Value>['parse'] {
@@ -50,8 +58,12 @@ function deviceSize(text: string): number {
 }
 
 function fraction(text: string): number {
-  if (!/^(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i.test(text)) throw new Error('expected a number such as 0.5');
+  if (!/^\+?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i.test(text)) throw new Error('expected a number such as 0.5');
   return Number(text);
+}
+
+function switchOrCheck(text: string): boolean | 'check' {
+  return text.toLowerCase() === 'check' ? 'check' : parseSwitch(text);
 }
 
 function fileSystemType(text: string): string {
@@ -59,9 +71,11 @@ function fileSystemType(text: string): string {
   return text.toLowerCase();
 }
 
-/** Option names have one case, which mount insists on. Their values may be paths. */
+/** Option names have one case, which mount insists on. Their values may be paths, or hold commas in quotes. */
 function mountOptions(text: string): string {
-  const options = text.split(',').map((option) => option.trim().replace(/\s*=\s*/, '='));
+  const options = (text.match(/(?:"[^"]*"|[^,])+/g) ?? []).map((option) =>
+    option.trim().replace(/\s*=\s*/, '='),
+  );
   return options
     .filter((option) => option !== '')
     .map((option) =>
@@ -94,8 +108,8 @@ export const DEVICE_KEYS = {
   'writeback-device': { parse: orNone<string | undefined>(path, undefined), flag: '--backing-dev' },
   'force-writeback-device': { parse: parseSwitch, flag: '--force-backing-dev' },
   auto: { parse: parseSwitch, flag: '--auto' },
-  'track-freed-slots': { parse: parseSwitch, flag: '--track-freed-slots' },
-  'swap-priority': { parse: (text) => parseInteger(text, 'the priority', -1, MAX_SWAP_PRIORITY) },
+  'track-freed-slots': { parse: switchOrCheck, flag: '--track-freed-slots' },
+  'swap-priority': { parse: parseSwapPriority },
   options: { parse: mountOptions },
   'mount-point': { parse: path },
   'fs-type': { parse: fileSystemType },

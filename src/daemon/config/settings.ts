@@ -1,10 +1,20 @@
 import { existsSync } from 'node:fs';
 import { totalmem } from 'node:os';
+import { join, resolve } from 'node:path';
 import type { ControlModeChoice } from '../../control/directory-keeper.js';
+import { readKernelFile } from '../../linux/kernel-files.js';
 import { defaultSocketPath, impliedControlPath, SYSTEM_CONFIG_PATH } from '../paths.js';
+import { runCommands } from './commands.js';
 import { reasonToSkip, resolveDevice, type DeviceSettings } from './device-settings.js';
-import { findDropIns, readSections } from './files.js';
-import { valuesOfFlags, valuesOfSections, type DeviceValues, type Flags } from './given-values.js';
+import { findDropIns, readConfigFile } from './files.js';
+import {
+  valuesOfFlags,
+  valuesOfSections,
+  type DeviceValues,
+  type FileValues,
+  type Flags,
+  type Given,
+} from './given-values.js';
 import { SettingError } from './ini.js';
 import { DAEMON_KEYS, DEVICE_KEYS, MEBIBYTE } from './keys.js';
 import { isLoopback, type ListenAddress } from './listen-address.js';
@@ -25,14 +35,56 @@ export interface Settings {
   readonly devices: readonly DeviceSettings[];
   /** A sentence for each section that makes no device on this host. */
   readonly skipped: readonly string[];
+  /** What the files ask for and do not get. */
+  readonly warnings: readonly string[];
 }
 
 /** /etc/uzram.conf describes the host's daemon: root's, at the default paths. Any other must ask for a file. */
-function configurationFiles(flags: Flags): string[] {
-  const named = flags['--config'];
-  if (named !== undefined) return [named, ...findDropIns(named)];
-  if (process.geteuid?.() !== 0 || (flags['--socket'] ?? flags['--control']) !== undefined) return [];
-  return [...[SYSTEM_CONFIG_PATH].filter((path) => existsSync(path)), ...findDropIns(SYSTEM_CONFIG_PATH)];
+function mainFile(flags: Flags, systemPath: string): string | undefined {
+  const isHostDaemon = process.geteuid?.() === 0 && (flags['--socket'] ?? flags['--control']) === undefined;
+  return flags['--config'] ?? (isHostDaemon ? systemPath : undefined);
+}
+
+/** What `systemd.zram` on the kernel's command line says, if anything. The last valid one counts. */
+function kernelSwitch(root: string): boolean | undefined {
+  const words = readKernelFile(join(root, 'proc/cmdline'))?.split(/\s+/) ?? [];
+  const last = words.filter((word) => /^systemd\.zram(=(1|yes|true|on|0|no|false|off))?$/.test(word)).at(-1);
+  return last === undefined ? undefined : !/=(0|no|false|off)$/.test(last);
+}
+
+function readFiles(
+  flags: Flags,
+  ramMebibytes: number,
+  root: string,
+): FileValues & Pick<Settings, 'files' | 'skipped' | 'warnings'> {
+  const systemPath = join(root, SYSTEM_CONFIG_PATH);
+  const main = mainFile(flags, systemPath);
+  const isWanted = main !== undefined && resolve(main) === systemPath ? kernelSwitch(root) : undefined;
+  const files = main === undefined ? [] : findDropIns(main, root);
+  if (main !== undefined && (main === flags['--config'] || existsSync(main))) files.unshift(main);
+  const contents = files.map(readConfigFile);
+  const sections = contents.flatMap((content) => content.sections);
+  if (isWanted === false) {
+    // This is the way to boot past a bad section or command, so those are not even looked at.
+    const values = valuesOfSections(
+      sections.filter(({ name }) => name === 'uzram'),
+      { ramMebibytes },
+    );
+    const skipped = ["every [zramN] section is left out: systemd.zram is off on the kernel's command line"];
+    return { ...values, files, skipped, warnings: [] };
+  }
+  const { variables, warnings } = runCommands(
+    contents.flatMap(({ commands }) => commands),
+    ramMebibytes,
+  );
+  const values = valuesOfSections(sections, { ramMebibytes, variables });
+  if (isWanted && !values.devicesByNumber.has(0)) values.devicesByNumber.set(0, {});
+  return { ...values, files, skipped: [], warnings };
+}
+
+/** Those of the values that count: a line that a later one overrides is nobody's concern. */
+function warningsOf(values: Readonly<Record<string, Given<unknown>>>): string[] {
+  return Object.values(values).flatMap(({ warnings = [] }) => warnings);
 }
 
 function refuseShared(what: string, paths: readonly (readonly [origin: string, path: string])[]): void {
@@ -47,7 +99,7 @@ function resolveDevices(
   count: number,
   flags: DeviceValues,
   ramMebibytes: number,
-): Pick<Settings, 'devices' | 'skipped'> {
+): Pick<Settings, 'devices' | 'skipped' | 'warnings'> {
   const kept = new Map(sections);
   const skipped: string[] = [];
   for (const [number, section] of sections) {
@@ -69,16 +121,19 @@ function resolveDevices(
     [...kept.values()].flatMap(({ [key]: given }) => (given?.value ? [[given.origin, given.value]] : []));
   refuseShared('writeback device', pathsOf('writeback-device'));
   refuseShared('mount point', pathsOf('mount-point'));
-  return { devices, skipped };
+  const warnings = [...kept.values()].flatMap((section) => warningsOf({ ...section, ...flags }));
+  return { devices, skipped, warnings };
 }
 
 /** Puts flags over files over defaults. Throws a SettingError that says where the first mistake is. */
-export function loadSettings(flags: Flags, ramMebibytes = Math.floor(totalmem() / MEBIBYTE)): Settings {
-  const files = configurationFiles(flags);
-  const fromFiles = valuesOfSections(files.flatMap(readSections), { ramMebibytes });
-  const flagContext = { ramMebibytes, workingDirectory: process.cwd() };
-  const values = { ...fromFiles.daemon, ...valuesOfFlags(flags, DAEMON_KEYS, flagContext) };
-  const deviceFlags = valuesOfFlags(flags, DEVICE_KEYS, flagContext);
+export function loadSettings(
+  flags: Flags,
+  ramMebibytes = Math.floor(totalmem() / MEBIBYTE),
+  root = '/',
+): Settings {
+  const fromFiles = readFiles(flags, ramMebibytes, root);
+  const values = { ...fromFiles.daemon, ...valuesOfFlags(flags, DAEMON_KEYS, { ramMebibytes }) };
+  const deviceFlags = valuesOfFlags(flags, DEVICE_KEYS, { ramMebibytes });
 
   const { listen } = values;
   if (listen?.value && !isLoopback(listen.value) && !values['allow-remote']?.value) {
@@ -89,8 +144,14 @@ export function loadSettings(flags: Flags, ramMebibytes = Math.floor(totalmem() 
     );
   }
   const socketPath = values.socket?.value ?? defaultSocketPath();
+  const { devices, skipped, warnings } = resolveDevices(
+    fromFiles.devicesByNumber,
+    values.devices?.value ?? 0,
+    deviceFlags,
+    ramMebibytes,
+  );
   return {
-    files,
+    files: fromFiles.files,
     socketPath,
     controlPath: values.control?.value ?? impliedControlPath(socketPath),
     controlMode: values['control-mode']?.value ?? 'auto',
@@ -99,6 +160,8 @@ export function loadSettings(flags: Flags, ramMebibytes = Math.floor(totalmem() 
     harden: values.harden?.value ?? true,
     allowUnsafeSwap: values['allow-unsafe-swap']?.value ?? false,
     logLevel: values['log-level']?.value ?? 'info',
-    ...resolveDevices(fromFiles.devicesByNumber, values.devices?.value ?? 0, deviceFlags, ramMebibytes),
+    devices,
+    skipped: [...fromFiles.skipped, ...skipped],
+    warnings: [...fromFiles.warnings, ...warningsOf(values), ...warnings],
   };
 }

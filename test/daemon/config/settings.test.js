@@ -156,9 +156,6 @@ t.test('a mistake names its line and its cause', async (t) => {
     ['[zram0]\nmount-point = /a\n[zram1]\nmount-point = /a/', /:4: .*cannot share a mount point \(see .*:2/],
     ['[zram0]\nwriteback-device = /a\n[zram1]\nwriteback-device = /a', /:4: .*cannot share/],
     ['[zram0]\ncompression-algorithm = zstd(level=3', /:2: .*brackets must come in pairs/],
-    ['[zram0]\ncompression-algorithm = zstd(priority=1)', /:2: .*takes level= and dict=/],
-    ['[zram0]\ncompression-algorithm = a b c d e', /:2: .*at most 3 secondaries/],
-    ['set!big = echo 1', /:1: uzram runs no commands/],
     [Buffer.from('[zram0]\nmount-point = /größe', 'latin1'), /:2: .*save the file as UTF-8/],
     ['[uzram]\nlisten = 10809', /:2: listen: expected HOST:PORT/],
     ['[uzram]\nlisten = 0.0.0.0:10809', /:2: listen: 0.0.0.0 is not loopback.*allow-remote/],
@@ -222,6 +219,7 @@ t.test('switches come from the file or from a flag', async (t) => {
   const file = load('[uzram]\nallow-unsafe-swap = yes\n[zram0]\ntrack-freed-slots = no');
   t.strictSame(switchesOf(load('')), [false, true]);
   t.strictSame(switchesOf(file), [true, false]);
+  t.strictSame(switchesOf(load('[zram0]\ntrack-freed-slots = Check')), [false, 'check']);
   t.match(meaningOf(file), /^allow-unsafe-swap = yes$/m);
   t.strictSame(switchesOf(load('', { '--allow-unsafe-swap': 'true', '--track-freed-slots': 'false' })), [
     true,
