@@ -117,9 +117,9 @@ class DeflateCodec implements Codec {
   dispose(): void {
     this.zlib.deflateEnd(this.deflater.address);
     this.zlib.inflateEnd(this.inflater.address);
-    if (!this.preset) return;
-    this.zlib.deflateEnd(this.preset.indexed.address);
-    this.preset.dictionary.releaseAll();
+    if (this.preset) this.zlib.deflateEnd(this.preset.indexed.address);
+    for (const region of [this.deflater, this.inflater, this.preset?.indexed, this.preset?.dictionary])
+      region?.releaseAll();
   }
 }
 

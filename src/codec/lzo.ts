@@ -63,8 +63,7 @@ function create(library: Bound<typeof PROTOTYPES>, spec: CodecSpec): Codec {
       return status === LZO_E_OK && sizeWords[0] === targetBytes;
     },
     dispose() {
-      work.releaseAll();
-      dictionary?.releaseAll();
+      for (const region of [work, size, dictionary]) region?.releaseAll();
     },
   };
 }

@@ -15,6 +15,12 @@ const BLOCK_HEADER_BYTES = 3;
 const CONTENT_OFFSET = BLOCK_HEADER_OFFSET + BLOCK_HEADER_BYTES;
 const SKIPPABLE_HEADER_BYTES = 8;
 
+/** The library frees working memory that has been far too large for more than 128 frames in a row. */
+const FRAMES_TO_SHRINK = 130;
+
+/** The binding frees a context only when it is collected, which may be never, so a thread uses its old ones again. */
+const spareContexts: [Zstd.CCtx, Zstd.DCtx][] = [];
+
 function lastCompressedBlockHeader(contentBytes: number): number {
   return (contentBytes << 3) | 0b101;
 }
@@ -33,15 +39,18 @@ class ZstdCodec implements Codec {
   private readonly frameFields = new DataView(this.frame.buffer);
   private readonly compressor: Zstd.CCtx;
   private readonly decompressor: Zstd.DCtx;
+  private disposed = false;
   private readonly frameMagic: number;
   private readonly skippableMagic: number;
 
-  constructor(binding: typeof Zstd, { level = DEFAULT_LEVEL, dictionary }: CodecSpec) {
+  constructor(
+    private readonly binding: typeof Zstd,
+    { level = DEFAULT_LEVEL, dictionary }: CodecSpec,
+  ) {
     const { CParameter } = binding;
     this.frameMagic = binding.MAGICNUMBER;
     this.skippableMagic = binding.MAGIC_SKIPPABLE_START;
-    this.compressor = new binding.CCtx();
-    this.decompressor = new binding.DCtx();
+    [this.compressor, this.decompressor] = spareContexts.pop() ?? [new binding.CCtx(), new binding.DCtx()];
     this.compressor.setParameter(CParameter.compressionLevel, level);
     this.compressor.setParameter(CParameter.windowLog, WINDOW_LOG);
     for (const flag of [CParameter.contentSizeFlag, CParameter.checksumFlag, CParameter.dictIDFlag]) {
@@ -57,6 +66,7 @@ class ZstdCodec implements Codec {
       this.compressor.loadDictionary(dictionary);
       this.compressor.compress2(this.frame.bytes, this.pageViews[1]);
     } catch (cause) {
+      this.dispose();
       // The library reports every failure to load a dictionary as a lack of memory.
       throw new Error('the dictionary is damaged', { cause });
     }
@@ -112,8 +122,16 @@ class ZstdCodec implements Codec {
     fields.setUint32(end + 4, this.frame.sizeBytes - end - SKIPPABLE_HEADER_BYTES, true);
   }
 
-  /** The binding frees its contexts only when they are collected. */
   dispose(): void {
+    if (this.disposed) return;
+    this.disposed = true;
+    const { compressor, decompressor } = this;
+    // This frees the dictionaries too.
+    for (const context of [compressor, decompressor])
+      context.reset(this.binding.ResetDirective.sessionAndParameters);
+    for (let frame = 0; frame < FRAMES_TO_SHRINK; frame++)
+      compressor.compress2(this.frame.bytes, this.pageViews[0]);
+    spareContexts.push([compressor, decompressor]);
     this.plain.releaseAll();
     this.frame.releaseAll();
   }
