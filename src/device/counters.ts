@@ -36,6 +36,7 @@ export class Counters {
   promotedPages = 0;
   backingReads = 0;
   backingWrites = 0;
+  failedBackingWrites = 0;
   flushes = 0;
   readonly reads = new Traffic();
   readonly writes = new Traffic();

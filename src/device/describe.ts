@@ -16,7 +16,11 @@ export function describeDevice(settings: Settings, volume: Volume | undefined): 
     memoryUsedBytes: store?.pool.totalBytes ?? 0,
     memoryLimitBytes: settings.memoryLimitBytes,
     memoryPeakBytes: counters.memoryPeakBytes,
-    tableBytes: store ? store.slots.residentBytes + store.groups.table.residentBytes : 0,
+    tableBytes: store
+      ? store.slots.residentBytes +
+        store.groups.table.residentBytes +
+        (store.backing?.blocks.residentBytes ?? 0)
+      : 0,
     compactedPages: store?.pool.compactedPages ?? 0,
     hugePages: counters.hugePages,
     hugePagesSince: counters.hugePagesSince,
@@ -25,8 +29,10 @@ export function describeDevice(settings: Settings, volume: Volume | undefined): 
     refusedWrites: { ...counters.refusedWrites },
     discardedPages: counters.discardedPages,
     backingBlocks: store?.backing?.blocks.usedBlocks ?? 0,
+    backingCapacityBlocks: store?.backing?.blocks.usableBlocks ?? 0,
     backingReads: counters.backingReads,
     backingWrites: counters.backingWrites,
+    failedBackingWrites: counters.failedBackingWrites,
     groups: store?.groups.table.count ?? 0,
     deadGroupMembers: store?.groups.deadMembers ?? 0,
     tierPages: byTier(counters.tierPages),

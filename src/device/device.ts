@@ -64,7 +64,7 @@ export interface DeviceStats {
   readonly memoryUsedBytes: number;
   readonly memoryLimitBytes: number;
   readonly memoryPeakBytes: number;
-  /** The slot and group tables, which mem_used_total leaves out. */
+  /** The tables of slots, groups and backing blocks, which mem_used_total leaves out. */
   readonly tableBytes: number;
   readonly compactedPages: number;
   readonly hugePages: number;
@@ -76,8 +76,12 @@ export interface DeviceStats {
   readonly discardedPages: number;
   /** In blocks of 4096 bytes. */
   readonly backingBlocks: number;
+  /** The blocks that can hold data. */
+  readonly backingCapacityBlocks: number;
   readonly backingReads: number;
   readonly backingWrites: number;
+  /** Batches that the backing store has failed to take since the last one that it took. */
+  readonly failedBackingWrites: number;
   readonly groups: number;
   readonly deadGroupMembers: number;
   readonly tierPages: Readonly<Record<Tier, number>>;
@@ -125,7 +129,10 @@ export interface Device extends BlockDevice {
   reset(): Promise<void>;
   /** They outlast a reset. */
   readonly writeListeners: WriteListener[];
-  /** Frees pages that the host is known to be done with. False, with none freed, while a request waits on one. */
+  /**
+   * Frees pages that the host is known to be done with. False, with none freed, while a request waits on one.
+   * It takes no break, so give it a few thousand stored pages at most.
+   */
   freePages(firstPage: number, endPage: number): boolean;
 
   resetMemoryPeak(): void;

@@ -1,5 +1,5 @@
 import type { CodecSpec } from '../codec/codec.js';
-import { type Address, PAGE_BYTES, Region, copyMemory } from '../linux/memory.js';
+import { type Address, PAGE_BYTES, Region, copyMemory, hostPageBytes } from '../linux/memory.js';
 import { createPool } from '../pool/drivers.js';
 import { PageArena } from '../pool/page-arena.js';
 import { type Handle, NO_HANDLE, type Pool } from '../pool/pool.js';
@@ -7,11 +7,13 @@ import { type BackedObject, BackingStore } from './backing/backing-store.js';
 import { Counters, TierIndex } from './counters.js';
 import { GroupStore } from './groups/group-store.js';
 import type { GroupId } from './groups/group-table.js';
+import type { Staging } from './io/staging.js';
 import { fillPage } from './same-filled.js';
 import type { DeviceEnvironment, Settings } from './settings.js';
 import { SlotTable } from './slot-table.js';
 import * as slot from './slot.js';
 import type { Steward } from './steward.js';
+import { TableBudget } from './table-budget.js';
 import type { SharedCodec } from './threads/compression-threads.js';
 
 const { Kind, kindOf, priorityOf, sizeOf, metaFor } = slot;
@@ -24,10 +26,13 @@ export class PageStore {
   readonly counters = new Counters();
   readonly arena = new PageArena();
   readonly slots: SlotTable;
+  readonly tableBudget: TableBudget;
   readonly pool: Pool;
   readonly groups: GroupStore;
   readonly backing: BackingStore | undefined;
   readonly codecs: (SharedCodec | undefined)[] = [];
+  /** The pages of writes that are under way on the slow path. */
+  readonly stagings = new Set<Staging>();
   steward: Steward | undefined = undefined;
   /** Whether the latest failed `keep` hit its ceiling, rather than the end of the host's memory. */
   hitCeiling = false;
@@ -38,16 +43,18 @@ export class PageStore {
     readonly settings: Settings,
     readonly environment: DeviceEnvironment,
   ) {
-    this.slots = new SlotTable(pageCount);
+    const pageBytes = environment.hostPageBytes ?? hostPageBytes;
+    this.slots = new SlotTable(pageCount, pageBytes);
+    this.tableBudget = new TableBudget(this);
     this.arena.refuseAllocation = environment.refuseAllocation;
     this.pool = createPool(settings.poolName, this.arena);
-    this.groups = new GroupStore(this);
+    this.groups = new GroupStore(this, pageBytes);
     const file = settings.backingFile;
-    this.backing = file && new BackingStore(file, this.counters, environment.onFault);
+    this.backing = file && new BackingStore(file, this.counters, environment.onFault, pageBytes);
     try {
       settings.codecs.forEach((spec, priority) => spec && this.addCodec(priority, spec));
     } catch (error) {
-      this.destroy();
+      this.closeCodecs();
       throw error;
     }
   }
@@ -69,9 +76,14 @@ export class PageStore {
   /** Copies an object into the pool. NO_HANDLE, with nothing changed, if the pool would pass the ceiling. */
   keep(source: Address, sizeBytes: number, ceilingBytes: number): Handle {
     const { pool, counters } = this;
+    const beforeBytes = pool.totalBytes;
     const handle = pool.allocate(sizeBytes);
     const { totalBytes } = pool;
-    this.hitCeiling = handle !== NO_HANDLE && totalBytes > ceilingBytes;
+    // Filling a hole takes none of the room that a policy keeps between its ceiling and the limit.
+    this.hitCeiling =
+      handle !== NO_HANDLE &&
+      totalBytes > ceilingBytes &&
+      (totalBytes > beforeBytes || totalBytes > this.limitBytes);
     if (this.hitCeiling) pool.free(handle);
     if (this.hitCeiling || handle === NO_HANDLE) return NO_HANDLE;
     pool.write(handle, source, sizeBytes);
@@ -157,12 +169,17 @@ export class PageStore {
     return true;
   }
 
-  destroy(): void {
+  /** Frees everything, a short step at a time. */
+  *destroy(): Generator<void> {
+    yield this.closeCodecs();
+    yield* this.slots.destroy();
+    yield this.groups.table.clear();
+    yield this.backing?.blocks.destroy();
+    while (this.pool.destroySlice()) yield;
+  }
+
+  private closeCodecs(): void {
     for (const codec of this.codecs.splice(0)) if (codec) this.environment.threads.closeCodec(codec);
-    this.slots.destroy();
-    this.groups.table.clear();
-    this.backing?.blocks.destroy();
-    this.pool.destroy();
   }
 
   private tierOfCopy(meta: number, low: number): number {

@@ -16,6 +16,8 @@ export interface DeviceEnvironment {
   readonly onRefusal?: (reason: Refusal) => void;
   /** Asked before the pool takes more memory. True fails that allocation. */
   readonly refuseAllocation?: () => boolean;
+  /** The unit in which tables take memory and give it back, if it is not this host's own. */
+  readonly hostPageBytes?: number;
 }
 
 /** Everything that a user can set on a device, at its defaults. */

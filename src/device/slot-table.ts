@@ -1,48 +1,44 @@
-import { PAGE_BYTES, Region } from '../linux/memory.js';
-import { CLAIMED, IDLE, TIME_SHIFT, TIME_UNIT_MS, joinHalves } from './slot.js';
+import {
+  LEAF_SHIFT,
+  LEAF_SLOTS,
+  SEGMENT_SHIFT,
+  SEGMENT_SLOTS,
+  SLOT_BYTES,
+  SlotSegment,
+  nextLeaf,
+} from './slot-segment.js';
+import { CLAIMED, IDLE, Kind, TIME_SHIFT, TIME_UNIT_MS, joinHalves, kindOf } from './slot.js';
 
-const SLOT_BYTES = 16;
 const [LOW, HIGH, META, TIME] = [0, 1, 2, 3];
 const TIME_BITS = -1 << TIME_SHIFT;
-
-// A leaf is the slots in one page of memory, and a segment those in one mapping (16 GiB of device).
-const LEAF_SHIFT = 8;
-const LEAF_SLOTS = 1 << LEAF_SHIFT;
-const SEGMENT_SHIFT = 22;
-const SEGMENT_SLOTS = 1 << SEGMENT_SHIFT;
 const SEGMENT_MASK = SEGMENT_SLOTS - 1;
-const SEGMENT_LEAVES = SEGMENT_SLOTS / LEAF_SLOTS;
 
-class Segment {
-  readonly region = new Region(SEGMENT_SLOTS * SLOT_BYTES + SEGMENT_LEAVES * 2);
-  readonly words = new Int32Array(this.region.buffer, 0, SEGMENT_SLOTS * 4);
-  readonly leafCounts = new Uint16Array(this.region.buffer, SEGMENT_SLOTS * SLOT_BYTES, SEGMENT_LEAVES);
-  leaves = 0;
-}
+/** A leaf has 16 windows. One is marked when a page of it enters the pool, so that scans can pass over the rest. */
+export const WINDOW_SLOTS = 16;
 
 const wordOf = (index: number, word: number): number => ((index & SEGMENT_MASK) << 2) | word;
 const leafOf = (index: number): number => (index & SEGMENT_MASK) >> LEAF_SHIFT;
+const windowInLeaf = (index: number): number => (index >>> 4) & 15;
 
 /**
  * A slot for every page of a device, in memory that exists only where pages are stored.
- * `meta`, `set` and `nextStored` take any index; the other methods need a stored page.
+ * Reading or changing a slot, other than by `meta` and `set`, needs a stored page.
  */
 export class SlotTable {
-  private readonly segments: (Segment | undefined)[];
-  private leaves = 0;
+  residentBytes = 0;
+  private readonly segments: (SlotSegment | undefined)[];
 
-  constructor(readonly pageCount: number) {
-    this.segments = new Array<Segment | undefined>(Math.ceil(pageCount / SEGMENT_SLOTS)).fill(undefined);
-  }
-
-  get residentBytes(): number {
-    return this.leaves * PAGE_BYTES;
+  constructor(
+    readonly pageCount: number,
+    private readonly hostPageBytes: number,
+  ) {
+    this.segments = new Array<SlotSegment | undefined>(Math.ceil(pageCount / SEGMENT_SLOTS)).fill(undefined);
   }
 
   /** Zero for an empty slot. Looking at one touches no memory of its own. */
   meta(index: number): number {
     const segment = this.segments[index >>> SEGMENT_SHIFT];
-    if (segment === undefined || segment.leafCounts[leafOf(index)] === 0) return 0;
+    if (segment === undefined || segment.storedIn(leafOf(index)) === 0) return 0;
     return segment.words[wordOf(index, META)];
   }
 
@@ -64,8 +60,8 @@ export class SlotTable {
   }
 
   /** Maps what `set` will need, so that `set` cannot fail. */
-  reserve(index: number): Segment {
-    return (this.segments[index >>> SEGMENT_SHIFT] ??= new Segment());
+  reserve(index: number): SlotSegment {
+    return (this.segments[index >>> SEGMENT_SHIFT] ??= new SlotSegment(this.hostPageBytes));
   }
 
   /** Keeps the access time, since moving a page is not using it. */
@@ -77,19 +73,26 @@ export class SlotTable {
     words[wordOf(index, HIGH)] = high;
     const oldMeta = words[wordOf(index, META)];
     words[wordOf(index, META)] = (oldMeta & TIME_BITS) | meta;
-    if (oldMeta === 0 && segment.leafCounts[leafOf(index)]++ === 0) {
-      segment.leaves++;
-      this.leaves++;
-    }
+    const leaf = leafOf(index);
+    if (oldMeta === 0) this.residentBytes += segment.addTo(leaf);
+    const mark = kindOf(meta) === Kind.pooled || kindOf(meta) === Kind.grouped ? 1 << windowInLeaf(index) : 0;
+    if ((segment.marksIn(leaf) & mark) !== mark) segment.setMarks(leaf, segment.marksIn(leaf) | mark);
   }
 
   clear(index: number): void {
     const segment = this.reserve(index);
     segment.words[wordOf(index, META)] = 0;
-    if (--segment.leafCounts[leafOf(index)] > 0) return;
-    this.leaves--;
-    if (--segment.leaves === 0) segment.region.releaseAll();
-    else segment.region.release(leafOf(index) * PAGE_BYTES, PAGE_BYTES);
+    this.residentBytes += segment.removeFrom(leafOf(index));
+  }
+
+  /** What storing every page of a range would add, the index aside. It stops counting once past `enoughBytes`. */
+  growthBytes(firstPage: number, endPage: number, enoughBytes: number): number {
+    const step = this.hostPageBytes / SLOT_BYTES;
+    let bytes = 0;
+    for (let index = firstPage - (firstPage % step); index < endPage && bytes <= enoughBytes; index += step) {
+      if (!this.segments[index >>> SEGMENT_SHIFT]?.holdsPageOf(leafOf(index))) bytes += this.hostPageBytes;
+    }
+    return bytes;
   }
 
   /** Records an access at a whole number of milliseconds. */
@@ -110,23 +113,51 @@ export class SlotTable {
 
   /** The first stored page from `index` on, or `end` if there is none before it. */
   nextStored(index: number, end = this.pageCount): number {
-    while (index < end) {
-      const segment = this.segments[index >>> SEGMENT_SHIFT];
-      if (segment === undefined || segment.leaves === 0) index += SEGMENT_SLOTS - (index & SEGMENT_MASK);
-      else if (segment.leafCounts[leafOf(index)] === 0) index += LEAF_SLOTS - (index & (LEAF_SLOTS - 1));
-      else if (segment.words[wordOf(index, META)] === 0) index++;
-      else return index;
+    while ((index = this.nextInLeaves('usedLeaves', index, end)) < end) {
+      const words = this.words(index);
+      const leafEnd = Math.min(end, index - (index % LEAF_SLOTS) + LEAF_SLOTS);
+      for (; index < leafEnd; index++) if (words[wordOf(index, META)] !== 0) return index;
     }
     return end;
   }
 
-  destroy(): void {
-    for (const segment of this.segments) segment?.region.releaseAll();
-    this.segments.fill(undefined);
-    this.leaves = 0;
+  /** The first page of a marked window from `index` on, or `end` if there is none before it. */
+  nextMarked(index: number, end: number): number {
+    while ((index = this.nextInLeaves('markedLeaves', index, end)) < end) {
+      const leafStart = index - (index % LEAF_SLOTS);
+      const marks = this.reserve(index).marksIn(leafOf(index)) & (-1 << windowInLeaf(index));
+      const found = leafStart + (31 - Math.clz32(marks & -marks)) * WINDOW_SLOTS;
+      if (marks !== 0) return Math.min(end, Math.max(index, found));
+      index = leafStart + LEAF_SLOTS;
+    }
+    return end;
+  }
+
+  /** For a marked window in which no page takes pool memory any more. */
+  unmark(index: number): void {
+    const segment = this.reserve(index);
+    segment.setMarks(leafOf(index), segment.marksIn(leafOf(index)) & ~(1 << windowInLeaf(index)));
+  }
+
+  /** Gives everything back, a short step at a time. */
+  *destroy(): Generator<void> {
+    for (const segment of this.segments.splice(0)) if (segment) yield* segment.destroy();
+    this.residentBytes = 0;
+  }
+
+  /** The first page from `index` on whose leaf is in a bitmap. From `end` on, there is none. */
+  private nextInLeaves(bitmap: 'usedLeaves' | 'markedLeaves', index: number, end: number): number {
+    while (index < end) {
+      const segment = this.segments[index >>> SEGMENT_SHIFT];
+      const start = index - (index & SEGMENT_MASK);
+      const offset = segment?.leaves ? nextLeaf(segment[bitmap], leafOf(index)) * LEAF_SLOTS : SEGMENT_SLOTS;
+      if (offset < SEGMENT_SLOTS) return Math.max(index, start + offset);
+      index = start + SEGMENT_SLOTS;
+    }
+    return end;
   }
 
   private words(index: number): Int32Array {
-    return (this.segments[index >>> SEGMENT_SHIFT] as Segment).words;
+    return (this.segments[index >>> SEGMENT_SHIFT] as SlotSegment).words;
   }
 }

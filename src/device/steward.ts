@@ -5,8 +5,8 @@ export type Refusal = 'limit' | 'allocation' | 'backingRead';
 export interface Steward {
   /** The pool size past which writers stop. It may lie under mem_limit, to leave the policy room to work. */
   readonly ceilingBytes: number;
-  /** Whether pages can go to a backing store now. */
-  readonly canSpill: boolean;
+  /** The pool size past which the smaller copy of some pages is not made. */
+  readonly copyCeilingBytes: number;
   /** Whether a writer that found no room has any reason to wait. */
   readonly canMakeRoom: boolean;
   /** Resolves to true when it is worth trying again, and to false when no room can be made. */

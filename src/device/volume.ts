@@ -102,7 +102,8 @@ export class Volume {
     this.closer.abort();
     this.upkeep.stop();
     await this.settled();
-    this.store.destroy();
+    const pacer = new Pacer(this.store.environment.clock, {});
+    for (const steps = this.store.destroy(); !steps.next().done;) await pacer.pace();
     await this.trim();
   }
 }

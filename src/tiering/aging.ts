@@ -1,6 +1,6 @@
 import { compactPool } from '../device/background/compact.js';
 import type { Pacer } from '../device/background/pacer.js';
-import { isHuge } from '../device/background/scan.js';
+import { confirmWindow, isHuge } from '../device/background/scan.js';
 import { MAX_GROUP_PAGES } from '../device/device.js';
 import type { PageStore } from '../device/page-store.js';
 import { INCOMPRESSIBLE } from '../device/slot.js';
@@ -51,11 +51,11 @@ export class AgingPass {
     const { slots } = this.store;
     const end = endPage === slots.pageCount ? endPage : windowOf(endPage);
     const coldMs = this.coldMs * (accesses > 0 ? ACCESSED_REGION_FACTOR : 1);
-    let next = slots.nextStored(windowOf(firstPage), end);
+    let next = slots.nextMarked(windowOf(firstPage), end);
     for (let windows = 1; next < end; windows++) {
       const first = windowOf(next);
       const last = Math.min(end, first + MAX_GROUP_PAGES);
-      const worked = this.holdsColdPage(first, last, coldMs);
+      const worked = confirmWindow(this.store, first) && this.holdsColdPage(first, last, coldMs);
       if (worked) {
         await this.demoter.groupAround(first, (index) => slots.accessedAtMs(index) + coldMs <= this.startMs);
         // What is still due lacked room, or was used at that moment.
@@ -64,7 +64,7 @@ export class AgingPass {
       if (this.demoter.spillObstacle === undefined) this.collectSpillable(first, last);
       if (this.spillable.length >= PAGES_PER_SPILL) await this.spill(PAGES_PER_SPILL / 2);
       if (worked || windows % WINDOWS_PER_STEP === 0) await this.pacer.pace();
-      next = slots.nextStored(last, end);
+      next = slots.nextMarked(last, end);
     }
   }
 

@@ -1,7 +1,8 @@
-import type { Eviction } from '../device/background/evictor.js';
+import type { Evictor } from '../device/background/evictor.js';
 import type { Pacer } from '../device/background/pacer.js';
 import { awaitsSecondary, groupablePages, shrinkWindow } from '../device/background/window.js';
 import { MAX_GROUP_PAGES } from '../device/device.js';
+import type { Staging } from '../device/io/staging.js';
 import { Kind, kindOf } from '../device/slot.js';
 import type { Volume } from '../device/volume.js';
 import { errnoCodeOf, messageOf } from '../linux/errno.js';
@@ -53,7 +54,7 @@ export class Demoter {
       const how = {
         priorities: recompressor.secondaries,
         thresholdBytes: Infinity,
-        ceilingBytes: store.limitBytes,
+        ceilingBytes: store.steward?.copyCeilingBytes ?? store.limitBytes,
       };
       const countFresh = (): number => pages.filter((page) => isFresh(store.slots.meta(page))).length;
       const freshBefore = countFresh();
@@ -69,11 +70,19 @@ export class Demoter {
   }
 
   /** Writes out one batch from the front of `pages`, still compressed. A group goes whole with any member. */
-  async spill(pages: number[], isCold: (index: number) => boolean, pacer: Pacer): Promise<void> {
+  spill(pages: number[], isCold: (index: number) => boolean, pacer: Pacer): Promise<void> {
+    return this.evict((evictor) => evictor.evictBatch(pages, { compressed: true, wants: isCold }, pacer));
+  }
+
+  /** Writes out one batch of what a write under way has stored so far. */
+  spillStaged(staging: Staging, pacer: Pacer): Promise<void> {
+    return this.evict((evictor) => evictor.evictStaged(staging, pacer));
+  }
+
+  private async evict(writeBatch: (evictor: Evictor) => Promise<number>): Promise<void> {
     const { evictor, store } = this.volume;
-    const eviction: Eviction = { compressed: true, wants: isCold };
     try {
-      const evicted = (await evictor?.evictBatch(pages, eviction, pacer)) ?? 0;
+      const evicted = evictor ? await writeBatch(evictor) : 0;
       this.counters.pages_evicted += evicted;
     } catch (error) {
       // A spent budget or a full store shows in spillObstacle already.

@@ -46,6 +46,7 @@ export class Policy {
     this.volume.store.steward = undefined;
     this.cancelTimer();
     this.stopper.abort();
+    this.room.stop();
   }
 
   private async run(work: (pacer: Pacer) => Promise<void>, urgent: () => boolean): Promise<void> {

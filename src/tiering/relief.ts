@@ -1,5 +1,6 @@
 import type { Pacer } from '../device/background/pacer.js';
 import { isHuge } from '../device/background/scan.js';
+import type { Staging } from '../device/io/staging.js';
 import type { PageStore } from '../device/page-store.js';
 import { PAGE_BYTES } from '../linux/memory.js';
 import { type Demoter, isFresh } from './demoter.js';
@@ -44,15 +45,17 @@ export class Relief {
   }
 
   /** Returns false when nothing more can be done. */
-  async step(goalBytes: number, writersWait: boolean, pacer: Pacer): Promise<boolean> {
+  async step(goalBytes: number, writersLackRoom: boolean, pacer: Pacer): Promise<boolean> {
     const { pool } = this.store;
     const compactionSuffices = pool.totalBytes - pool.freeableBytes <= goalBytes;
-    const compactionHelpsWriters = writersWait && pool.freeableBytes >= WORTH_COMPACTING_BYTES;
+    const compactionHelpsWriters = writersLackRoom && pool.freeableBytes >= WORTH_COMPACTING_BYTES;
     if ((compactionSuffices || compactionHelpsWriters) && this.compact()) return true;
 
     const spilling = this.demoter.spillObstacle === undefined;
     if (spilling !== this.spilling) [this.victims, this.taken, this.triedAtChoice] = [NO_VICTIMS, [], -1];
     this.spilling = spilling;
+    const staging = spilling ? this.stagingToSpill(goalBytes) : undefined;
+    if (staging) return this.demoter.spillStaged(staging, pacer).then(() => true);
     if (this.taken.length === 0 && !(await this.takeVictims(goalBytes, pacer))) return this.compact();
 
     const { cutoffMs } = this.victims;
@@ -63,6 +66,17 @@ export class Relief {
       await this.demoter.groupAround(index, (page) => this.store.slots.accessedAtMs(page) <= cutoffMs);
     }
     return true;
+  }
+
+  /** Writes under way give way once they take half the pool, or are all that is left in it. */
+  private stagingToSpill(goalBytes: number): Staging | undefined {
+    let largest: Staging | undefined;
+    let stagedBytes = 0;
+    for (const staging of this.store.stagings) {
+      stagedBytes += staging.pooledBytes;
+      if (staging.pooledBytes > (largest?.pooledBytes ?? 0)) largest = staging;
+    }
+    return stagedBytes > goalBytes / 2 || this.store.counters.residentPages === 0 ? largest : undefined;
   }
 
   private compact(): boolean {

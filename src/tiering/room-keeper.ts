@@ -22,6 +22,8 @@ const MAX_STEP_MS = 30_000;
 /** Without a disk to spill to, writers stop waiting if grouping lets in fewer pages than this in this time. */
 const MIN_ADMITTED_PAGES = 5120;
 const ADMISSION_WINDOW_MS = 5000;
+/** One step makes room for about this many writers. Waking all of them each time would take quadratic time. */
+const WRITERS_PER_STEP = 64;
 
 interface Circumstances {
   readonly atMs: number;
@@ -42,6 +44,8 @@ export class RoomKeeper implements Steward {
   private stepStartMs = 0;
   private windowStart: { atMs: number; arrivedPages: number } | undefined = undefined;
   private trickling = false;
+  /** The mem_limit that the pool has fitted under, room to work included, and has not passed since. */
+  private keptLimitBytes = 0;
 
   constructor(
     private readonly store: PageStore,
@@ -60,6 +64,12 @@ export class RoomKeeper implements Steward {
   get ceilingBytes(): number {
     const { limitBytes } = this;
     return limitBytes - Math.min(MAX_HEADROOM_BYTES, limitBytes / 32);
+  }
+
+  /** A pool that was not kept under this limit has no room to work in, and must grow a little before it can shrink. */
+  get copyCeilingBytes(): number {
+    this.noteFit();
+    return this.keptLimitBytes === this.store.limitBytes ? this.keptLimitBytes : Infinity;
   }
 
   get canSpill(): boolean {
@@ -89,8 +99,12 @@ export class RoomKeeper implements Steward {
 
   noteGrowth(): void {
     if (this.working || this.store.pool.totalBytes <= this.limitBytes * START_SHARE) return;
-    // Where the latest search found nothing, only new pages are a reason to look again unasked.
-    const stale = this.gaveUp?.arrivedPages === this.store.counters.arrivedPages && !this.canSpill;
+    // Where the latest search found nothing, only new pages or another limit are a reason to look again unasked.
+    const { gaveUp, limitBytes, canSpill } = this;
+    const stale =
+      gaveUp?.arrivedPages === this.store.counters.arrivedPages &&
+      gaveUp.limitBytes === limitBytes &&
+      !canSpill;
     if (!stale && this.canMakeRoom) this.start();
   }
 
@@ -115,6 +129,17 @@ export class RoomKeeper implements Steward {
     else this.noteGrowth();
   }
 
+  /** Lets waiting writers go on as they would without a policy, even if a step is stuck on the disk. */
+  stop(): void {
+    this.wake(true);
+  }
+
+  private noteFit(): void {
+    const { pool, limitBytes } = this.store;
+    if (pool.totalBytes <= this.ceilingBytes) this.keptLimitBytes = limitBytes;
+    else if (pool.totalBytes > limitBytes) this.keptLimitBytes = 0;
+  }
+
   private measureAdmission(): void {
     const atMs = this.store.environment.clock.nowMs();
     const { arrivedPages } = this.store.counters;
@@ -135,12 +160,13 @@ export class RoomKeeper implements Steward {
   }
 
   private get hasPagesToSpill(): boolean {
-    return this.canSpill && this.store.counters.residentPages > 0;
+    return this.canSpill && this.store.pool.totalBytes > 0;
   }
 
   private start(): void {
     if (this.working) return;
     this.stepStartMs = this.store.environment.clock.nowMs();
+    this.noteFit();
     this.working = true;
     this.trickling = false;
     this.counters.limit_hits++;
@@ -171,18 +197,19 @@ export class RoomKeeper implements Steward {
     this.relief.begin();
     while (waiters.length > 0 || pool.totalBytes > this.limitBytes * ACCEPT_SHARE) {
       this.stepStartMs = environment.clock.nowMs();
-      if (!(await this.relief.step(this.limitBytes * ACCEPT_SHARE, waiters.length > 0, pacer))) return false;
+      const writersLackRoom = waiters.length > 0 || pool.totalBytes > this.ceilingBytes;
+      if (!(await this.relief.step(this.limitBytes * ACCEPT_SHARE, writersLackRoom, pacer))) return false;
       // Waking writers to the same room that they have just failed in would go round for ever.
       if (pool.totalBytes <= this.ceilingBytes && room !== describeRoom()) {
         room = describeRoom();
-        this.wake(true);
+        this.wake(true, WRITERS_PER_STEP);
       }
       await pacer.pace();
     }
     return true;
   }
 
-  private wake(worthRetrying: boolean): void {
-    for (const waiter of this.waiters.splice(0)) waiter(worthRetrying);
+  private wake(worthRetrying: boolean, count = Infinity): void {
+    for (const waiter of this.waiters.splice(0, count)) waiter(worthRetrying);
   }
 }

@@ -1,5 +1,5 @@
 import type { Pacer } from '../device/background/pacer.js';
-import { scanPages } from '../device/background/scan.js';
+import { scanResident } from '../device/background/scan.js';
 import type { PageStore } from '../device/page-store.js';
 import { Kind, kindOf } from '../device/slot.js';
 import { lastUseMs, leadsItsObject } from './last-use.js';
@@ -70,8 +70,8 @@ export async function findColdest(
 ): Promise<Victims> {
   const wanted = Math.floor(store.counters.residentPages / 4);
   const oldest = new OldestPages(Math.max(MIN_VICTIMS, Math.min(MAX_VICTIMS, wanted)));
-  await scanPages(store.slots, pacer, (index, meta) => {
-    if (!store.isResident(index, meta) || !eligible(meta) || !leadsItsObject(store, index, meta)) return;
+  await scanResident(store, pacer, (index, meta) => {
+    if (!eligible(meta) || !leadsItsObject(store, index, meta)) return;
     oldest.offer(index, lastUseMs(store, index));
   });
   const victims = { pages: oldest.pages.subarray(0, oldest.size), cutoffMs: oldest.times[0] };
@@ -89,8 +89,8 @@ export async function findPoolVictims(store: PageStore, pacer: Pacer, poolPages:
   // Writing takes time, so the objects are only noted here; the pool's pages fall free as they go.
   pool.shrink(Math.min(MAX_POOL_PAGES, poolPages), (handle) => (handles.add(handle), false));
   const pages: number[] = [];
-  await scanPages(slots, pacer, (index, meta) => {
-    if (!store.isResident(index, meta) || !leadsItsObject(store, index, meta)) return;
+  await scanResident(store, pacer, (index, meta) => {
+    if (!leadsItsObject(store, index, meta)) return;
     const id = slots.low(index);
     const held =
       kindOf(meta) === Kind.pooled

@@ -19,11 +19,12 @@ class Simulation {
   operations = [];
   surprises = [];
   failing = false;
-  autoWasOn = false;
+  announced = [];
 
   constructor(rig, random) {
     Object.assign(this, { rig, random });
     rig.refuseAllocation = () => this.failing && random.chance(0.05);
+    rig.device.writeListeners.push((offset, length) => this.announced.push(`${length} at ${offset}`));
     if (!rig.backing) return;
     rig.backing.beforeIo = async () => {
       for (let turns = random.below(6); turns >= 0; turns--) await turn();
@@ -55,20 +56,40 @@ class Simulation {
       operation === 'write' ? { ...range, data: this.dataOf(range.length) } : range,
     );
     for (const [item, result] of this.rig.submit(operation, run).entries()) {
-      const finished = result.then((ended) => ({ operation, ...ended, ...run[item] }));
-      this.requests.push(
-        finished.then((request) => ({ ...request, mayBePartial: this.autoWasOn && this.rig.backing })),
-      );
+      this.requests.push(result.then((ended) => ({ operation, ...ended, ...run[item] })));
     }
+    this.checkAnnounced(operation === 'write' ? ranges : []);
   }
 
   clear() {
     const operation = this.random.pick(['discard', 'discard', 'zero', 'zeroAllocated']);
-    const { offset, length } = this.range();
-    const finished = this.rig.clear(operation, offset, length);
-    this.requests.push(
-      finished.then((outcome) => ({ operation, offset, length, outcome, mayBePartial: true })),
-    );
+    const range = this.range();
+    const finished = this.rig.clear(operation, range.offset, range.length);
+    this.requests.push(finished.then((outcome) => ({ operation, ...range, outcome })));
+    this.checkAnnounced(operation === 'discard' ? [] : [range]);
+  }
+
+  /** If it frees the pages, that is a discard in its place among the requests. */
+  free() {
+    const first = this.random.below(PAGES - 20);
+    const pages = this.random.between(1, 20);
+    const freed = this.rig.device.freePages(first, first + pages);
+    totals[freed ? 'freed' : 'notFreed']++;
+    if (freed)
+      this.requests.push({
+        operation: 'discard',
+        offset: first * PAGE,
+        length: pages * PAGE,
+        outcome: Outcome.done,
+      });
+    this.checkAnnounced([]);
+  }
+
+  /** Listeners hear of a change as it arrives, and of nothing else: no background work, and no later commit. */
+  checkAnnounced(ranges) {
+    const heard = [...new Set(this.announced.splice(0))].join();
+    const expected = [...new Set(ranges.map(({ offset, length }) => `${length} at ${offset}`))].join();
+    if (heard !== expected) this.surprises.push(`listeners heard "${heard}", not "${expected}"`);
   }
 
   startOperation() {
@@ -97,17 +118,14 @@ class Simulation {
     const { device, tiering } = this.rig;
     random.pick([
       () => (this.failing = random.chance(0.4)),
-      () => (device.memoryLimitBytes = random.pick([0, 0, 2 ** 19, 2 ** 20, 2 ** 21])),
+      () => (device.memoryLimitBytes = random.pick([0, 0, 2 ** 17, 2 ** 19, 2 ** 20, 2 ** 21])),
       () => (device.writebackBatchSize = random.pick([1, 4, 32, 1000])),
       () =>
         Object.assign(device, {
           writebackLimitEnabled: random.chance(0.3),
           writebackLimit: random.below(100),
         }),
-      () => {
-        Object.assign(tiering, { auto: random.chance(0.7), coldAfterSeconds: random.pick([0.2, 2]) });
-        this.autoWasOn ||= tiering.auto;
-      },
+      () => Object.assign(tiering, { auto: random.chance(0.7), coldAfterSeconds: random.pick([0.2, 2]) }),
     ])();
   }
 
@@ -120,6 +138,7 @@ class Simulation {
     else if (roll < 67) this.changeSetting();
     else if (roll < 73) this.rig.clock.advance(this.random.below(1500));
     else if (roll < 76) await Promise.all(this.requests);
+    else if (roll < 79) this.free();
     else for (let turns = this.random.below(12); turns >= 0; turns--) await turn();
   }
 }
@@ -131,6 +150,11 @@ const totals = {
   failedWrites: 0,
   pages_evicted: 0,
   pages_promoted: 0,
+  limit: 0,
+  allocation: 0,
+  backingRead: 0,
+  freed: 0,
+  notFreed: 0,
 };
 const seeds = process.env.SEED
   ? [Number(process.env.SEED)]
@@ -149,6 +173,7 @@ for (const seed of seeds) {
       compressedWriteback: random.chance(0.5),
       // Real threads make a run unrepeatable, so only a few have them.
       threadCount: seed % 10 === 9 ? 3 : 1,
+      hostPageBytes: random.pick([PAGE, 4 * PAGE, 16 * PAGE]),
       clock: new FakeClock({ tickMs: 0.2 }),
     });
     const simulation = new Simulation(rig, random);
@@ -173,8 +198,15 @@ for (const seed of seeds) {
       [],
     );
     t.same(...auditDevice(rig), 'the counters match the slots');
-    const seen = { ...rig.stats, ...rig.tiering.counters() };
-    for (const name of Object.keys(totals)) totals[name] += seen[name];
+    const { refusedWrites, failedWrites } = rig.stats;
+    const failed = requests.filter(
+      ({ operation, outcome }) => operation !== 'read' && outcome !== Outcome.done,
+    );
+    t.same([failedWrites, rig.refusals.length], [failed.length, failed.length], 'each refusal counts once');
+    for (const [reason, count] of Object.entries(refusedWrites))
+      t.equal(rig.refusals.filter((told) => told === reason).length, count);
+    const seen = { ...rig.stats, ...refusedWrites, ...rig.tiering.counters() };
+    for (const name of Object.keys(totals)) totals[name] += seen[name] ?? 0;
 
     await rig.clear('discard', 0, PAGES * PAGE);
     const nothing = {

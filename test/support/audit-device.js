@@ -9,6 +9,7 @@ export function auditDevice({ store, stats }) {
   const counted = { originalBytes: 0, compressedBytes: 0, hugePages: 0, deadGroupMembers: 0, tierPages };
   const blocks = new Set();
   const groups = new Map();
+  const hiddenFromScans = [];
   const useBlocks = (position, sizeBytes) => {
     for (let block = Math.floor(position / PAGE); block * PAGE < position + sizeBytes; block++)
       blocks.add(block);
@@ -17,6 +18,8 @@ export function auditDevice({ store, stats }) {
     const meta = slots.meta(index);
     const low = slots.low(index);
     counted.originalBytes += PAGE;
+    if (store.isResident(index, meta) && slots.nextMarked(index, index + 1) !== index)
+      hiddenFromScans.push(index);
     if (kindOf(meta) === Kind.same) {
       tierPages.same++;
     } else if (kindOf(meta) === Kind.pooled) {
@@ -40,5 +43,7 @@ export function auditDevice({ store, stats }) {
   const reported = Object.fromEntries(Object.keys(counted).map((name) => [name, stats[name]]));
   counted.mostlyDeadGroups = [...groups.keys()].filter((id) => store.groups.isMostlyDead(id)).length;
   reported.mostlyDeadGroups = store.groups.mostlyDeadGroups;
+  Object.assign(reported, { hiddenFromScans, writesUnderWay: store.stagings.size });
+  Object.assign(counted, { hiddenFromScans: [], writesUnderWay: 0 });
   return [reported, counted];
 }

@@ -55,16 +55,19 @@ export class MemoryBacking {
 /** A device with its policy, driven as a transport would drive it. */
 class Rig {
   faults = [];
+  refusals = [];
   refuseAllocation = () => false;
   #spareRegions = [];
 
-  constructor(threads, clock) {
+  constructor(threads, clock, hostPageBytes) {
     const onFault = (message) => this.faults.push(message);
     Object.assign(this, { threads, clock });
     this.device = new ZramDevice('zram0', {
       threads,
       clock,
       onFault,
+      hostPageBytes,
+      onRefusal: (reason) => this.refusals.push(reason),
       refuseAllocation: () => this.refuseAllocation(),
     });
     this.tiering = createTiering(this.device, clock, onFault);
@@ -148,7 +151,7 @@ export async function makeRig(t, options = {}) {
   const { pages = 1024, algorithm = 'lz4', secondaries = [], pool = 'zsmalloc', threadCount = 1 } = options;
   const threadFaults = [];
   const threads = await CompressionThreads.start(threadCount, (message) => threadFaults.push(message));
-  const rig = new Rig(threads, options.clock ?? new FakeClock({ tickMs: 0.01 }));
+  const rig = new Rig(threads, options.clock ?? new FakeClock({ tickMs: 0.01 }), options.hostPageBytes);
   const { device } = rig;
   rig.threadFaults = threadFaults;
   t.teardown(async () => {

@@ -132,7 +132,7 @@ t.test('reads go on while a writer waits', async (t) => {
   t.equal(await write, Outcome.done);
 });
 
-t.test('a write larger than the limit goes in by parts', async (t) => {
+t.test('a write larger than the limit goes in by way of the backing store', async (t) => {
   const rig = await autoRig(t, { backingBlocks: 4096 }, MIB);
   t.equal(await rig.write(0, noise), Outcome.done);
   t.ok(rig.stats.memoryPeakBytes <= MIB);

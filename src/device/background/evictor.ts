@@ -4,6 +4,7 @@ import { type BackedObject, type BackingStore, checksumOf } from '../backing/bac
 import { OutgoingBatch, type Placement, type Run } from '../backing/outgoing-batch.js';
 import { MAX_GROUP_PAGES } from '../device.js';
 import { type GroupId, NO_GROUP } from '../groups/group-table.js';
+import type { Staging } from '../io/staging.js';
 import type { PageStore } from '../page-store.js';
 import { IDLE, Kind, READ_WHILE_COLD, kindOf, priorityOf, sizeOf } from '../slot.js';
 import type { Claims } from './claims.js';
@@ -44,15 +45,31 @@ export class Evictor {
    * pages left the pool. Rejects if the budget is spent, the store is full or a write fails.
    */
   evictBatch(pages: number[], eviction: Eviction, pacer: Pacer): Promise<number> {
-    return this.claims.step(async () => {
-      const batch = new OutgoingBatch(this.backing, this.buffer);
-      try {
-        const objects = this.fill(batch, pages, eviction);
-        const runs = await pacer.wait(batch.write());
-        return this.commit(objects, runs);
-      } finally {
-        batch.release();
+    return this.withBatch(async (batch) => {
+      const objects = this.fill(batch, pages, eviction);
+      const runs = await this.write(batch, pacer);
+      const evicted = this.commit(objects);
+      this.rejectFailure(runs);
+      return evicted;
+    });
+  }
+
+  /** As `evictBatch`, for pages that a write has yet to commit. It lets a write be larger than the pool. */
+  evictStaged(staging: Staging, pacer: Pacer): Promise<number> {
+    const { pool } = this.store;
+    return this.withBatch(async (batch) => {
+      const copies = new Map<number, BackedObject>();
+      for (const { item, handle, sizeBytes } of staging.pooled()) {
+        const place = batch.place(sizeBytes, this.maxBlocks(batch));
+        if (!place && copies.size === 0) throw this.whyNothingFits();
+        if (!place) break;
+        pool.read(handle, place.address, sizeBytes);
+        if (copies.set(item, this.seal(place, sizeBytes)).size === MAX_BATCH_OBJECTS) break;
       }
+      this.rejectFailure(await this.write(batch, pacer));
+      let evicted = 0;
+      for (const [item, copy] of copies) evicted += Number(staging.moveToBacking(item, copy));
+      return evicted;
     });
   }
 
@@ -60,19 +77,30 @@ export class Evictor {
     this.buffer.releaseAll();
   }
 
+  private withBatch(use: (batch: OutgoingBatch) => Promise<number>): Promise<number> {
+    return this.claims.step(() => {
+      const batch = new OutgoingBatch(this.backing, this.buffer);
+      return use(batch).finally(() => batch.release());
+    });
+  }
+
+  /** The first object goes even if it alone is larger than a batch. */
+  private maxBlocks({ blocks }: OutgoingBatch): number {
+    const { writebackBudget, writebackBatchSize } = this.store.settings;
+    const batchBlocks = blocks === 0 ? MAX_GROUP_PAGES + 1 : Math.max(blocks, writebackBatchSize);
+    return Math.min(writebackBudget, MAX_BATCH_BLOCKS, batchBlocks);
+  }
+
   private fill(batch: OutgoingBatch, pages: number[], eviction: Eviction): Outgoing[] {
     const { store, claims } = this;
-    const { writebackBudget, writebackBatchSize } = store.settings;
     const objects: Outgoing[] = [];
     let taken = 0;
     for (; taken < pages.length && objects.length < MAX_BATCH_OBJECTS; taken++) {
       const index = pages[taken];
       const meta = store.slots.meta(index);
       if (!store.isResident(index, meta) || claims.holds(index) || !eviction.wants(index, meta)) continue;
-      // The first object goes even if it alone is larger than a batch.
       const first = objects.length === 0;
-      const batchBlocks = Math.max(batch.blocks, first ? MAX_GROUP_PAGES + 1 : writebackBatchSize);
-      const maxBlocks = Math.min(writebackBudget, MAX_BATCH_BLOCKS, batchBlocks);
+      const maxBlocks = this.maxBlocks(batch);
       const group = this.wholeGroupOf(index, meta, eviction);
       let object = group === NO_GROUP ? undefined : this.addGroup(batch, maxBlocks, group);
       // A group that fits nowhere even in an empty batch goes out page by page.
@@ -131,14 +159,21 @@ export class Evictor {
       : new ErrnoError('ENOSPC', `the backing store ${this.backing.file.path} is full`);
   }
 
-  private commit(objects: readonly Outgoing[], runs: readonly Run[]): number {
+  private async write(batch: OutgoingBatch, pacer: Pacer): Promise<readonly Run[]> {
     const { store } = this;
     const { settings } = store;
+    const runs = await pacer.wait(batch.write());
     const blocks = runs.reduce((sum, run) => sum + (run.failure === undefined ? run.blocks : 0), 0);
     store.counters.backingWrites += blocks;
+    if (runs.some((run) => run.failure !== undefined)) store.counters.failedBackingWrites++;
+    else if (blocks > 0) store.counters.failedBackingWrites = 0;
     if (settings.writebackLimitEnabled)
       settings.writebackLimit = Math.max(0, settings.writebackLimit - blocks);
+    return runs;
+  }
 
+  private commit(objects: readonly Outgoing[]): number {
+    const { store } = this;
     let evicted = 0;
     for (const object of objects) {
       if (object.run.failure !== undefined || !this.claims.holdsAll(object.pages)) continue;
@@ -147,8 +182,12 @@ export class Evictor {
       for (const index of object.pages) store.slots.clearFlag(index, IDLE | READ_WHILE_COLD);
       evicted += object.pages.length;
     }
+    return evicted;
+  }
+
+  private rejectFailure(runs: readonly Run[]): void {
     const failure = runs.find((run) => run.failure !== undefined)?.failure;
-    if (failure === undefined) return evicted;
+    if (failure === undefined) return;
     const cause = `cannot write to ${this.backing.file.path}: ${messageOf(failure)}`;
     throw new ErrnoError('EIO', `${cause}; the pages stay in memory`);
   }

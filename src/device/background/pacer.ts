@@ -57,3 +57,38 @@ export class Pacer {
     } while (owedMs() > 0 && !this.supervision.signal?.aborted);
   }
 }
+
+/** Runs short steps in the order given. They share one slice, so that many of them hold up no more than one. */
+export class Turns {
+  private readonly pacer: Pacer;
+  private queued: (() => void)[] = [];
+  private running = false;
+
+  constructor(clock: Clock) {
+    this.pacer = new Pacer(clock, {}, () => 100);
+  }
+
+  /** The step must not throw. */
+  add(step: () => void): void {
+    this.queued.push(step);
+    if (!this.running) void this.runAll();
+  }
+
+  /** The turn lasts until the step first waits. */
+  take<Result>(step: () => Promise<Result> | Result): Promise<Result> {
+    return new Promise<void>((resolve) => this.add(resolve)).then(step);
+  }
+
+  private async runAll(): Promise<void> {
+    this.running = true;
+    while (this.queued.length > 0) {
+      const steps = this.queued;
+      this.queued = [];
+      for (const step of steps) {
+        step();
+        await this.pacer.pace();
+      }
+    }
+    this.running = false;
+  }
+}

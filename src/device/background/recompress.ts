@@ -6,7 +6,7 @@ import type { Volume } from '../volume.js';
 import { LargestFirst } from './largest-first.js';
 import type { Pacer } from './pacer.js';
 import type { Recompression } from './recompressor.js';
-import { isOfType, scanPages } from './scan.js';
+import { isOfType, scanResident } from './scan.js';
 import { awaitsSecondary, groupablePages, shrinkWindow } from './window.js';
 
 /** Checks a request, and says how its pages are to be recompressed. */
@@ -50,7 +50,7 @@ async function recompressSingly(
   const wants: Filter = (index, meta) => awaitsSecondary(meta, lastPriority) && matches(index, meta);
   const queue = new LargestFirst(store.counters.storedPages);
   try {
-    await scanPages(store.slots, pacer, (index, meta) => {
+    await scanResident(store, pacer, (index, meta) => {
       if (wants(index, meta)) queue.add(index, store.shareBytes(index, meta));
     });
     const total = Math.min(maxPages, queue.size);
@@ -76,20 +76,23 @@ async function recompressInGroups(
   pacer: Pacer,
 ): Promise<void> {
   const { slots } = store;
-  const total = store.counters.storedPages;
+  const total = store.counters.residentPages;
   let [seen, leftPages] = [0, maxPages];
-  for (let next = slots.nextStored(0); next < slots.pageCount && leftPages > 0; await pacer.pace()) {
+  for (let from = 0; leftPages > 0; await pacer.pace()) {
+    const next = slots.nextMarked(from, slots.pageCount);
+    if (next === slots.pageCount) break;
     const firstPage = next - (next % groupPages);
-    const endPage = firstPage + groupPages;
+    const endPage = (from = firstPage + groupPages);
+    seen += groupablePages(store, firstPage, endPage, () => true).length;
     await claims.step(async () => {
       const pages = groupablePages(store, firstPage, endPage, matches).slice(0, leftPages);
       if (pages.length === 0 || recompressor.areOneIntactGroup(pages, how.priorities[0])) return;
       leftPages -= pages.length;
       await shrinkWindow(store, recompressor, pages, how);
     });
-    for (; next < Math.min(endPage, slots.pageCount); next = slots.nextStored(next + 1)) seen++;
     pacer.report(seen, total);
   }
+  pacer.report(total, total);
 }
 
 /** The `recompress` attribute. */

@@ -76,7 +76,7 @@ export class Upkeep {
     const backed = table.isBacked(id);
     if (backed && store.pool.totalBytes > limitBytes * MAX_FILL_FOR_RETURNS) return 'noGain';
     // A policy keeps room for the new copy. Without one, it may pass the limit until the larger old copy is freed.
-    const ceilingBytes = backed || store.steward ? limitBytes : Infinity;
+    const ceilingBytes = backed ? limitBytes : (store.steward?.copyCeilingBytes ?? Infinity);
     const how = { priorities: [table.priority(id)], thresholdBytes: Infinity, ceilingBytes };
     const result = await recompressor.group(table.livePages(id), how);
     if (result === 'unreadable' && groups.isMostlyDead(id)) groups.giveUpRepacking(id);

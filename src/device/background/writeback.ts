@@ -4,7 +4,7 @@ import type { PageStore } from '../page-store.js';
 import type { Eviction, Evictor } from './evictor.js';
 import { LargestFirst } from './largest-first.js';
 import type { Pacer } from './pacer.js';
-import { isOfType, scanPages } from './scan.js';
+import { isOfType, scanResident } from './scan.js';
 
 const PAGES_PER_TAKE = 256;
 
@@ -51,14 +51,13 @@ export async function writeBack(
       ((type !== undefined && isOfType(meta, type)) ||
         ranges.some(([first, last]) => index >= first && index <= last)),
   };
-  const queue = new LargestFirst(store.counters.storedPages);
+  const queue = new LargestFirst(store.counters.residentPages);
   try {
     const select = (index: number, meta: number): void => {
-      if (!store.isResident(index, meta) || !eviction.wants(index, meta)) return;
-      queue.add(index, store.shareBytes(index, meta));
+      if (eviction.wants(index, meta)) queue.add(index, store.shareBytes(index, meta));
     };
-    if (type !== undefined) await scanPages(slots, pacer, select);
-    else for (const [first, last] of ranges) await scanPages(slots, pacer, select, first, last + 1);
+    if (type !== undefined) await scanResident(store, pacer, select);
+    else for (const [first, last] of ranges) await scanResident(store, pacer, select, first, last + 1);
 
     const pages = queue.take(PAGES_PER_TAKE);
     for (let taken = pages.length; pages.length > 0; await pacer.pace()) {

@@ -58,9 +58,10 @@ export class BackingStore {
     readonly file: BackingFile,
     private readonly counters: Counters,
     private readonly onFault: (message: string) => void,
+    hostPageBytes: number,
   ) {
     const blockCount = Math.min(file.blockCount, MAX_BACKING_BYTES / PAGE_BYTES);
-    this.blocks = new BlockMap(blockCount, file.reservedBlocks);
+    this.blocks = new BlockMap(blockCount, file.reservedBlocks, hostPageBytes);
   }
 
   retain(position: number, sizeBytes: number): void {

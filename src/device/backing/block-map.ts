@@ -1,15 +1,22 @@
 import { Region } from '../../linux/memory.js';
 
 const RESERVED = 0xffff;
-const CHUNK_BLOCKS = 512;
+const MAX_COUNTED_USERS = RESERVED - 1;
+/** A longer run is given up after this many blocks, since its pages can go out one by one. */
+const MAX_BLOCKS_SEARCHED = 2 ** 17;
 
 /** Which blocks of a backing store are in use. A block counts its users, since packed objects share blocks. */
 export class BlockMap {
   usedBlocks = 0;
-  private readonly usableBlocks: number;
+  residentBytes = 0;
+  readonly usableBlocks: number;
   private readonly region: Region;
   private readonly users: Uint16Array;
-  /** Blocks in use in each chunk, so that a search passes quickly over a nearly full store. */
+  /** Users beyond what `users` can count: every read that is under way is one. */
+  private readonly moreUsers = new Map<number, number>();
+  /** A chunk is the blocks whose counts share a host page. */
+  private readonly chunkBlocks: number;
+  /** Blocks in use in each chunk, so that a search passes over the full ones, and the empty ones take no memory. */
   private readonly chunkUse: Uint16Array;
   /** Searching goes on from the last block taken: writes stay sequential, and move past a bad spot. */
   private cursor = 0;
@@ -19,14 +26,16 @@ export class BlockMap {
   constructor(
     private readonly blockCount: number,
     reservedBlocks: readonly number[],
+    private readonly hostPageBytes: number,
   ) {
-    this.region = new Region(Math.max(1, blockCount) * 2);
+    this.chunkBlocks = hostPageBytes / 2;
+    this.region = new Region(Math.ceil(Math.max(1, blockCount) / this.chunkBlocks) * hostPageBytes);
     this.users = new Uint16Array(this.region.buffer);
-    this.chunkUse = new Uint16Array(Math.ceil(blockCount / CHUNK_BLOCKS));
+    this.chunkUse = new Uint16Array(Math.ceil(blockCount / this.chunkBlocks));
     const reserved = new Set(reservedBlocks.filter((block) => block < blockCount));
     for (const block of reserved) {
       this.users[block] = RESERVED;
-      this.chunkUse[Math.floor(block / CHUNK_BLOCKS)]++;
+      this.chunkUse[Math.floor(block / this.chunkBlocks)]++;
     }
     this.usableBlocks = blockCount - reserved.size;
   }
@@ -57,18 +66,22 @@ export class BlockMap {
 
   retain(first: number, end: number): void {
     for (let block = first; block < end; block++) {
-      if (this.users[block]++ > 0) continue;
-      this.usedBlocks++;
-      this.chunkUse[Math.floor(block / CHUNK_BLOCKS)]++;
+      if (this.users[block] === MAX_COUNTED_USERS) {
+        this.moreUsers.set(block, (this.moreUsers.get(block) ?? 0) + 1);
+      } else if (this.users[block]++ === 0) {
+        this.usedBlocks++;
+        if (this.chunkUse[Math.floor(block / this.chunkBlocks)]++ === 0)
+          this.residentBytes += this.hostPageBytes;
+      }
     }
   }
 
   release(first: number, end: number): void {
     for (let block = first; block < end; block++) {
-      if (--this.users[block] > 0) continue;
-      this.usedBlocks--;
-      this.chunkUse[Math.floor(block / CHUNK_BLOCKS)]--;
-      this.hopelessBlocks = Infinity;
+      const more = this.moreUsers.get(block) ?? 0;
+      if (more > 1) this.moreUsers.set(block, more - 1);
+      else if (more === 1) this.moreUsers.delete(block);
+      else if (--this.users[block] === 0) this.noteFree(block);
     }
   }
 
@@ -76,11 +89,21 @@ export class BlockMap {
     this.region.releaseAll();
   }
 
+  private noteFree(block: number): void {
+    const chunk = Math.floor(block / this.chunkBlocks);
+    this.usedBlocks--;
+    this.hopelessBlocks = Infinity;
+    if (--this.chunkUse[chunk] > 0) return;
+    this.region.release(chunk * this.hostPageBytes, this.hostPageBytes);
+    this.residentBytes -= this.hostPageBytes;
+  }
+
   private findRun(from: number, blocks: number): number {
     let runStart = from;
-    for (let block = from; block < this.blockCount; block++) {
-      if (block % CHUNK_BLOCKS === 0 && this.chunkUse[block / CHUNK_BLOCKS] === CHUNK_BLOCKS) {
-        block += CHUNK_BLOCKS - 1;
+    let looksLeft = blocks > 1 ? MAX_BLOCKS_SEARCHED : Infinity;
+    for (let block = from; block < this.blockCount && looksLeft-- > 0; block++) {
+      if (block % this.chunkBlocks === 0 && this.chunkUse[block / this.chunkBlocks] === this.chunkBlocks) {
+        block += this.chunkBlocks - 1;
         runStart = block + 1;
       } else if (this.users[block] !== 0) {
         runStart = block + 1;

@@ -10,7 +10,7 @@ import { PieceChains } from './piece-chains.js';
 
 /** The life of groups: neighbouring pages compressed as one unit, kept until the last of them is gone. */
 export class GroupStore {
-  readonly table = new GroupTable();
+  readonly table: GroupTable;
   readonly cache = new GroupCache();
   readonly chains: PieceChains;
   deadMembers = 0;
@@ -20,7 +20,11 @@ export class GroupStore {
   removals = 0;
   private readonly gathered = new Region(outputBoundBytes(MAX_INPUT_BYTES));
 
-  constructor(private readonly store: PageStore) {
+  constructor(
+    private readonly store: PageStore,
+    hostPageBytes: number,
+  ) {
+    this.table = new GroupTable(hostPageBytes);
     this.chains = new PieceChains(store.pool);
   }
 

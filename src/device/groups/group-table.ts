@@ -8,7 +8,7 @@ export const NO_GROUP: GroupId = 0;
 
 const RECORD_BYTES = 32;
 const MAX_GROUPS = 2 ** 24;
-// Words 0 and 1 are the place: the handle of the first piece, a backing position, or the next free record.
+// Words 0 and 1 are the place: the handle of the first piece, or a backing position.
 const [FIRST_PAGE, MEMBERS, LIVE, SIZE, CODING, CHECKSUM] = [2, 3, 4, 5, 6, 7];
 const [PRIORITY_BITS, BACKED, UNREADABLE] = [3, 4, 8];
 
@@ -26,13 +26,18 @@ export class GroupTable {
   count = 0;
   /** One past the highest number in use. */
   end: GroupId = 1;
-  private firstFree = NO_GROUP;
+  residentBytes = 0;
+  /** No lower number is free. Taking the lowest lets the table's later pages fall empty. */
+  private lowestFree: GroupId = 1;
   private region: Region | undefined;
   private words: Uint32Array = new Uint32Array(0);
   private places: Float64Array = new Float64Array(0);
+  /** The records in use in each host page. */
+  private pageUse: Uint16Array = new Uint16Array(0);
+  private readonly recordsPerPage: number;
 
-  get residentBytes(): number {
-    return (this.end - 1) * RECORD_BYTES;
+  constructor(private readonly hostPageBytes: number) {
+    this.recordsPerPage = hostPageBytes / RECORD_BYTES;
   }
 
   get full(): boolean {
@@ -45,9 +50,16 @@ export class GroupTable {
       this.region = new Region(MAX_GROUPS * RECORD_BYTES);
       this.words = new Uint32Array(this.region.buffer);
       this.places = new Float64Array(this.region.buffer);
+      this.pageUse = new Uint16Array(MAX_GROUPS / this.recordsPerPage);
     }
-    const id = this.firstFree === NO_GROUP ? this.end++ : this.firstFree;
-    this.firstFree = this.place(id);
+    let id = this.lowestFree;
+    while (this.words[id * 8 + LIVE] !== 0) {
+      const full = this.pageUse[this.pageOf(id)] === this.recordsPerPage;
+      id = full ? (this.pageOf(id) + 1) * this.recordsPerPage : id + 1;
+    }
+    this.lowestFree = id + 1;
+    this.end = Math.max(this.end, id + 1);
+    if (this.pageUse[this.pageOf(id)]++ === 0) this.residentBytes += this.hostPageBytes;
     const mask = pages.reduce((bits, page) => bits | (1 << (page - pages[0])), 0);
     this.words.set([pages[0], mask, mask, sizeBytes, priority, 0], id * 8 + FIRST_PAGE);
     this.places[id * 4] = handle;
@@ -57,16 +69,19 @@ export class GroupTable {
 
   /** For a group that has no live member left. */
   remove(id: GroupId): void {
-    this.places[id * 4] = this.firstFree;
-    this.firstFree = id;
+    this.lowestFree = Math.min(this.lowestFree, id);
+    if (--this.pageUse[this.pageOf(id)] === 0) {
+      this.region?.release(this.pageOf(id) * this.hostPageBytes, this.hostPageBytes);
+      this.residentBytes -= this.hostPageBytes;
+    }
     if (--this.count === 0) this.clear();
   }
 
   clear(): void {
     this.region?.releaseAll();
-    this.count = 0;
-    this.end = 1;
-    this.firstFree = NO_GROUP;
+    this.pageUse.fill(0, 0, this.pageOf(this.end) + 1);
+    this.count = this.residentBytes = 0;
+    this.end = this.lowestFree = 1;
   }
 
   place(id: GroupId): number {
@@ -132,6 +147,10 @@ export class GroupTable {
     this.places[id * 4] = position;
     this.words[id * 8 + CODING] |= BACKED;
     this.words[id * 8 + CHECKSUM] = checksum;
+  }
+
+  private pageOf(id: GroupId): number {
+    return Math.floor(id / this.recordsPerPage);
   }
 
   private bitOf(id: GroupId, page: number): number {

@@ -4,9 +4,10 @@ import { MAX_IMMEDIATE_BYTES, Outcome } from '../block-device.js';
 import { TierIndex } from '../counters.js';
 import type { PageStore } from '../page-store.js';
 import type { Refusal } from '../steward.js';
+import { OVER_BUDGET } from '../table-budget.js';
 import type { Batch } from '../threads/batch.js';
 import { compressPage } from '../threads/job-board.js';
-import { nextPieceBytes, pageAt } from './page-range.js';
+import { nextPieceBytes, pageAt, pageFrom } from './page-range.js';
 import { Staging } from './staging.js';
 
 /** In place of a job's number: the pages were not offered to other threads. */
@@ -52,7 +53,10 @@ export class PageWriter {
   /** Writes up to MAX_IMMEDIATE_BYTES, whose whole pages are the batch's jobs from `firstJob` on. */
   write(offset: number, length: number, source: Address, firstJob: number, nowMs: number): Outcome {
     const { staging } = this;
+    const { tableBudget } = this.store;
     const end = offset + length;
+    const claimedBytes = tableBudget.claim('write', pageAt(offset), pageFrom(end));
+    if (claimedBytes === OVER_BUDGET) return this.refuse('limit');
     try {
       for (let at = offset; at < end;) {
         const pieceBytes = nextPieceBytes(at, end, Infinity);
@@ -67,7 +71,8 @@ export class PageWriter {
       staging.commit(nowMs);
       return Outcome.done;
     } finally {
-      staging.abandon();
+      staging.release();
+      tableBudget.release(claimedBytes);
     }
   }
 

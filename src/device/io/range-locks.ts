@@ -1,35 +1,57 @@
+import type { Clock } from '../../linux/clock.js';
+import { Turns } from '../background/pacer.js';
 import { pageAt, pageFrom } from './page-range.js';
+import { SpanTree } from './span-tree.js';
 
-interface Holder {
+/** A request, from its arrival to its end. */
+class Holder {
+  /** Where it is or was the last in line. */
+  readonly spans: Span[] = [];
+  readonly followers: Holder[] = [];
+  awaited = 0;
+
+  constructor(readonly start: () => void) {}
+
+  follow(earlier: Holder | undefined): void {
+    if (earlier === undefined || earlier.followers.at(-1) === this) return;
+    earlier.followers.push(this);
+    this.awaited++;
+  }
+}
+
+/** Pages with the same end of the line: the latest change, and the reads that came after it. */
+interface Span {
   readonly firstPage: number;
-  readonly endPage: number;
-  readonly changes: boolean;
-  readonly finished: Promise<unknown>;
+  endPage: number;
+  writer: Holder | undefined;
+  readers: Set<Holder> | undefined;
 }
 
-function conflicts(holder: Holder, firstPage: number, endPage: number, changes: boolean): boolean {
-  return (changes || holder.changes) && holder.firstPage < endPage && firstPage < holder.endPage;
-}
-
-/** Keeps requests that share a page in arrival order while some of them wait. Reads may pass each other. */
+/**
+ * Keeps requests that share a page in arrival order while some of them wait. Reads may pass each other.
+ * A request follows only the last in line for its pages, so the cost of one does not grow with the queue.
+ */
 export class RangeLocks {
-  private readonly holders = new Set<Holder>();
+  count = 0;
+  private readonly spans = new SpanTree<Span>();
+  private readonly starts: Turns;
+  private readonly awaitingDrain: (() => void)[] = [];
 
-  get count(): number {
-    return this.holders.size;
+  constructor(clock: Clock) {
+    this.starts = new Turns(clock);
   }
 
   /** Whether a new request would have to wait its turn. */
   blocks(offset: number, length: number, changes: boolean): boolean {
-    if (this.holders.size === 0) return false;
-    const firstPage = pageAt(offset);
+    if (this.count === 0) return false;
     const endPage = pageFrom(offset + length);
-    for (const holder of this.holders) if (conflicts(holder, firstPage, endPage, changes)) return true;
-    return false;
+    let span = this.spans.firstIn(pageAt(offset), endPage);
+    while (span && !changes && !span.writer) span = this.spans.firstIn(span.endPage, endPage);
+    return span !== undefined;
   }
 
-  /** Runs a job, which must not reject, after every earlier one that it conflicts with. */
-  hold<Result>(
+  /** Runs a job after every earlier one that it conflicts with. */
+  async hold<Result>(
     offset: number,
     length: number,
     changes: boolean,
@@ -37,16 +59,82 @@ export class RangeLocks {
   ): Promise<Result> {
     const firstPage = pageAt(offset);
     const endPage = pageFrom(offset + length);
-    const earlier = [...this.holders].filter((holder) => conflicts(holder, firstPage, endPage, changes));
-    const finished = Promise.all(earlier.map((holder) => holder.finished))
-      .then(job)
-      .finally(() => this.holders.delete(holder));
-    const holder: Holder = { firstPage, endPage, changes, finished };
-    this.holders.add(holder);
-    return finished;
+    let start = (): void => undefined;
+    const started = new Promise<void>((resolve) => (start = resolve));
+    const holder = new Holder(start);
+    this.count++;
+    this.cutAt(firstPage);
+    this.cutAt(endPage);
+    if (changes) this.queueChange(holder, firstPage, endPage);
+    else this.queueRead(holder, firstPage, endPage);
+    if (holder.awaited === 0) start();
+    await started;
+    try {
+      return await job();
+    } finally {
+      this.release(holder);
+    }
   }
 
+  /** Resolves when nothing is held. */
   async drain(): Promise<void> {
-    await Promise.all([...this.holders].map((holder) => holder.finished));
+    if (this.count > 0) await new Promise<void>((resolve) => this.awaitingDrain.push(resolve));
+  }
+
+  private queueChange(holder: Holder, firstPage: number, endPage: number): void {
+    for (let span; (span = this.spans.firstIn(firstPage, endPage));) {
+      holder.follow(span.writer);
+      for (const reader of span.readers ?? []) holder.follow(reader);
+      this.remove(span);
+    }
+    this.add({ firstPage, endPage, writer: holder, readers: undefined });
+  }
+
+  private queueRead(holder: Holder, firstPage: number, endPage: number): void {
+    for (let page = firstPage; page < endPage;) {
+      let span = this.spans.firstIn(page, endPage);
+      if (span?.firstPage !== page) {
+        span = {
+          firstPage: page,
+          endPage: span?.firstPage ?? endPage,
+          writer: undefined,
+          readers: undefined,
+        };
+        this.add(span);
+      }
+      holder.follow(span.writer);
+      (span.readers ??= new Set()).add(holder);
+      holder.spans.push(span);
+      page = span.endPage;
+    }
+  }
+
+  private release(holder: Holder): void {
+    for (const span of holder.spans) {
+      if (span.writer === holder) span.writer = undefined;
+      else if (!span.readers?.delete(holder)) continue;
+      if (!span.writer && !span.readers?.size) this.remove(span);
+    }
+    for (const follower of holder.followers) if (--follower.awaited === 0) this.starts.add(follower.start);
+    if (--this.count === 0) for (const resolve of this.awaitingDrain.splice(0)) resolve();
+  }
+
+  private cutAt(page: number): void {
+    const span = this.spans.firstIn(page, page + 1);
+    if (span === undefined || span.firstPage === page) return;
+    const { endPage, writer, readers } = span;
+    span.endPage = page;
+    this.add({ firstPage: page, endPage, writer, readers: readers && new Set(readers) });
+  }
+
+  private add(span: Span): void {
+    this.spans.add(span);
+    span.writer?.spans.push(span);
+    for (const reader of span.readers ?? []) reader.spans.push(span);
+  }
+
+  private remove(span: Span): void {
+    this.spans.remove(span);
+    span.writer = span.readers = undefined;
   }
 }

@@ -22,7 +22,7 @@ const MAX_IMMEDIATE_CLEAR_BYTES = 2 * 1024 * 1024;
 
 /** Sends each request down the immediate path or the slow one, keeps them in order, and counts them. */
 export class RequestRouter {
-  readonly locks = new RangeLocks();
+  readonly locks: RangeLocks;
   private readonly writer: PageWriter;
   private readonly reader: PageReader;
   private readonly slow: SlowRequests;
@@ -31,6 +31,7 @@ export class RequestRouter {
     private readonly store: PageStore,
     private readonly onActivity: () => void,
   ) {
+    this.locks = new RangeLocks(store.environment.clock);
     this.writer = new PageWriter(store);
     this.reader = new PageReader(store, this.writer);
     this.slow = new SlowRequests(store, this.reader, this.writer);
@@ -78,8 +79,13 @@ export class RequestRouter {
     if (!aligned || length > MAX_IMMEDIATE_CLEAR_BYTES || this.locks.blocks(offset, length, true)) {
       return Outcome.deferred;
     }
+    const firstPage = pageAt(offset);
+    const endPage = pageAt(offset + length);
+    // Only the slow path asks whether the slot table may grow.
+    if (operation === 'zeroAllocated' && store.slots.growthBytes(firstPage, endPage, 0) > 0)
+      return Outcome.deferred;
     const startMs = store.environment.clock.nowMs();
-    clearPages(store, operation, pageAt(offset), pageAt(offset + length), Math.floor(startMs));
+    clearPages(store, operation, firstPage, endPage, Math.floor(startMs));
     this.trafficOf(operation).count(length);
     this.finish(this.trafficOf(operation), startMs);
     return Outcome.done;

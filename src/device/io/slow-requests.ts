@@ -1,8 +1,9 @@
 import { type Address, PAGE_BYTES, copyMemory } from '../../linux/memory.js';
-import { Pacer } from '../background/pacer.js';
+import { Turns } from '../background/pacer.js';
 import { type Operation, Outcome, type RangeOperation } from '../block-device.js';
 import { BufferPool } from '../buffer-pool.js';
 import type { PageStore } from '../page-store.js';
+import { OVER_BUDGET } from '../table-budget.js';
 import { clearPages, mustZeroPart, zeroPage } from './clear-pages.js';
 import { fetchPages } from './fetch-pages.js';
 import { nextPieceBytes, pageAt, pageFrom } from './page-range.js';
@@ -13,28 +14,46 @@ import { Staging } from './staging.js';
 const TRANSFER_PIECE_PAGES = 64;
 const CLEAR_PIECE_PAGES = 512;
 
+interface ByteRange {
+  readonly offset: number;
+  readonly length: number;
+}
+
 /** Serves the requests that take long or have to wait, a piece at a time. The caller holds their range lock. */
 export class SlowRequests {
   // Apart, because a writer keeps its page while it waits for room, and reads must go on meanwhile.
   private readonly pagesForReads = new BufferPool(4, PAGE_BYTES);
   private readonly pagesForWrites = new BufferPool(4, PAGE_BYTES);
+  // Apart too, so that a page fault never stands in line behind other clients' changes.
+  private readonly readTurns: Turns;
+  private readonly changeTurns: Turns;
 
   constructor(
     private readonly store: PageStore,
     private readonly reader: PageReader,
     private readonly writer: PageWriter,
-  ) {}
+  ) {
+    this.readTurns = new Turns(store.environment.clock);
+    this.changeTurns = new Turns(store.environment.clock);
+  }
 
-  serve(operation: Operation, offset: number, length: number, address: Address): Promise<Outcome> {
-    if (operation === 'write') return this.write(offset, length, address);
+  async serve(operation: Operation, offset: number, length: number, address: Address): Promise<Outcome> {
     if (operation === 'read') {
-      return this.inPieces(offset, length, TRANSFER_PIECE_PAGES, (at, bytes) =>
+      return this.inPieces(this.readTurns, offset, length, (at, bytes) =>
         this.readPiece(at, bytes, address + (at - offset)),
       );
     }
-    return this.inPieces(offset, length, CLEAR_PIECE_PAGES, (at, bytes) =>
-      this.clearPiece(operation, at, bytes),
-    );
+    if (operation === 'discard' || operation === 'zero') return this.clear(operation, offset, length);
+    const { tableBudget } = this.store;
+    const claimedBytes = tableBudget.claim(operation, pageAt(offset), pageFrom(offset + length));
+    if (claimedBytes === OVER_BUDGET) return this.writer.refuse('limit');
+    try {
+      return await (operation === 'write'
+        ? this.write([{ offset, length }], address)
+        : this.clear(operation, offset, length));
+    } finally {
+      tableBudget.release(claimedBytes);
+    }
   }
 
   private nowMs(): number {
@@ -42,16 +61,15 @@ export class SlowRequests {
   }
 
   private async inPieces(
+    turns: Turns,
     offset: number,
     length: number,
-    maxPages: number,
     servePiece: (offset: number, length: number) => Promise<Outcome>,
   ): Promise<Outcome> {
-    const pacer = new Pacer(this.store.environment.clock, {}, () => 100);
     const end = offset + length;
-    for (let at = offset; ; await pacer.pace()) {
-      const bytes = nextPieceBytes(at, end, maxPages);
-      const outcome = await servePiece(at, bytes);
+    for (let at = offset; ;) {
+      const bytes = nextPieceBytes(at, end, TRANSFER_PIECE_PAGES);
+      const outcome = await turns.take(() => servePiece(at, bytes));
       at += bytes;
       if (outcome !== Outcome.done || at === end) return outcome;
     }
@@ -78,18 +96,29 @@ export class SlowRequests {
     return Outcome.done;
   }
 
-  private async write(offset: number, length: number, source: Address): Promise<Outcome> {
-    const staging = new Staging(this.store, pageFrom(offset + length) - pageAt(offset));
+  /** Writes the bytes at `source` to each of the ranges, or changes none of them. */
+  private async write(ranges: readonly ByteRange[], source: Address): Promise<Outcome> {
+    const { store } = this;
+    const stagings: Staging[] = [];
     try {
-      const outcome = await this.inPieces(offset, length, TRANSFER_PIECE_PAGES, (at, bytes) =>
-        bytes < PAGE_BYTES
-          ? this.stagePart(staging, at, bytes, source + (at - offset))
-          : this.stageWhole(staging, pageAt(at), bytes / PAGE_BYTES, source + (at - offset)),
-      );
-      if (outcome === Outcome.done) staging.commit(this.nowMs());
-      return outcome;
+      for (const { offset, length } of ranges) {
+        const staging = new Staging(store, pageFrom(offset + length) - pageAt(offset));
+        stagings.push(staging);
+        store.stagings.add(staging);
+        const outcome = await this.inPieces(this.changeTurns, offset, length, (at, bytes) =>
+          bytes < PAGE_BYTES
+            ? this.stagePart(staging, at, bytes, source + (at - offset))
+            : this.stageWhole(staging, pageAt(at), bytes / PAGE_BYTES, source + (at - offset)),
+        );
+        if (outcome !== Outcome.done) return outcome;
+      }
+      for (const staging of stagings) staging.commit(this.nowMs());
+      return Outcome.done;
     } finally {
-      staging.abandon();
+      for (const staging of stagings) {
+        store.stagings.delete(staging);
+        staging.release();
+      }
     }
   }
 
@@ -113,10 +142,7 @@ export class SlowRequests {
       const { steward } = store;
       if (staged === pages) return Outcome.done;
       if (lastTry || steward === undefined) return this.writer.refuse();
-      if (await steward.waitForRoom()) continue;
-      // Staged pages cannot be evicted. If they are what fills the pool, the write has to go in by parts.
-      if (staging.count > 0 && steward.canSpill) staging.commit(this.nowMs());
-      else lastTry = !steward.canMakeRoom;
+      if (!(await steward.waitForRoom())) lastTry = !steward.canMakeRoom;
     }
   }
 
@@ -134,12 +160,36 @@ export class SlowRequests {
     }
   }
 
-  private async clearPiece(operation: RangeOperation, offset: number, length: number): Promise<Outcome> {
-    if (length >= PAGE_BYTES) {
-      clearPages(this.store, operation, pageAt(offset), pageAt(offset + length), this.nowMs());
-    } else if (mustZeroPart(this.store, operation, pageAt(offset))) {
-      return this.write(offset, length, zeroPage.address);
+  /** The partial pages at the ends go first, since only they need pool memory. */
+  private async clear(operation: RangeOperation, offset: number, length: number): Promise<Outcome> {
+    const { store } = this;
+    const end = offset + length;
+    const headEnd = Math.min(end, pageFrom(offset) * PAGE_BYTES);
+    const tailStart = Math.max(headEnd, pageAt(end) * PAGE_BYTES);
+    const parts = [
+      { offset, length: headEnd - offset },
+      { offset: tailStart, length: end - tailStart },
+    ].filter((part) => part.length > 0 && mustZeroPart(store, operation, pageAt(part.offset)));
+    if (this.hostRefusesSlots(operation, offset, end)) return this.writer.refuse('allocation');
+    const outcome = await this.write(parts, zeroPage.address);
+    if (outcome !== Outcome.done) return outcome;
+    const endPage = pageAt(tailStart);
+    for (let page = pageAt(headEnd); page < endPage;) {
+      page = await this.changeTurns.take(() => {
+        const workStart = operation === 'zeroAllocated' ? page : store.slots.nextStored(page, endPage);
+        const pieceEnd = Math.min(endPage, workStart + CLEAR_PIECE_PAGES);
+        clearPages(store, operation, page, pieceEnd, this.nowMs());
+        return pieceEnd;
+      });
     }
     return Outcome.done;
+  }
+
+  /** Unlike a page that is swapped out, a zeroed range frees nothing of the host's in return for its slots. */
+  private hostRefusesSlots(operation: RangeOperation, offset: number, end: number): boolean {
+    const { slots, environment } = this.store;
+    if (operation !== 'zeroAllocated' || slots.growthBytes(pageAt(offset), pageFrom(end), 0) === 0)
+      return false;
+    return environment.refuseAllocation?.() ?? false;
   }
 }

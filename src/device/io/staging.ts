@@ -1,5 +1,6 @@
 import { type Address, PAGE_BYTES, Region, copyMemory } from '../../linux/memory.js';
-import { NO_HANDLE } from '../../pool/pool.js';
+import { type Handle, NO_HANDLE } from '../../pool/pool.js';
+import type { BackedObject } from '../backing/backing-store.js';
 import type { PageStore } from '../page-store.js';
 import { WORD_BYTES } from '../same-filled.js';
 import { SAME_FILLED } from '../threads/job-board.js';
@@ -11,6 +12,11 @@ const wordHalves = new Int32Array(word.buffer);
 export class Staging {
   private firstPage = 0;
   count = 0;
+  /** What the pages take in the pool. */
+  pooledBytes = 0;
+  /** The pages before this one are not in the pool, but wait on the backing store. */
+  private firstPooled = 0;
+  private readonly spilled: BackedObject[] = [];
   private readonly sizes: Int16Array;
   /** A pooled page's handle, or the two halves of a same-filled page's word. */
   private readonly handles: Float64Array;
@@ -42,18 +48,20 @@ export class Staging {
       if (handle === NO_HANDLE) return false;
       this.handles[count] = handle;
       this.sizes[count] = sizeBytes;
+      this.pooledBytes += sizeBytes;
     }
     if (this.count++ === 0) this.firstPage = index;
     return true;
   }
 
   commit(nowMs: number): void {
-    const { store, count } = this;
-    this.count = 0;
+    const { store, count, firstPooled } = this;
+    this.count = this.pooledBytes = 0;
     for (let item = 0; item < count; item++) {
       const index = this.firstPage + item;
       const sizeBytes = this.sizes[item];
       if (sizeBytes === SAME_FILLED) store.putSame(index, this.halves[item * 2], this.halves[item * 2 + 1]);
+      else if (item < firstPooled) store.putBacked(index, this.spilled[item], 0);
       else store.putPooled(index, this.handles[item], sizeBytes, 0, 0);
       if (sizeBytes === PAGE_BYTES) store.counters.hugePagesSince++;
       store.slots.touch(index, nowMs);
@@ -61,10 +69,33 @@ export class Staging {
     store.counters.arrivedPages += count;
   }
 
-  /** Frees whatever has not been committed. */
-  abandon(): void {
-    while (this.count > 0) {
-      if (this.sizes[--this.count] !== SAME_FILLED) this.store.pool.free(this.handles[this.count]);
+  /** The pages that are in the pool, in order. */
+  *pooled(): Generator<{ item: number; handle: Handle; sizeBytes: number }> {
+    for (let item = this.firstPooled; item < this.count; item++) {
+      if (this.sizes[item] !== SAME_FILLED)
+        yield { item, handle: this.handles[item], sizeBytes: this.sizes[item] };
     }
+  }
+
+  /** Switches the first of the `pooled` pages to its copy on the backing store. False if the write has ended. */
+  moveToBacking(item: number, copy: BackedObject): boolean {
+    if (item >= this.count) return false;
+    this.store.backing?.retain(copy.position, copy.sizeBytes);
+    this.spilled[item] = copy;
+    this.firstPooled = item + 1;
+    this.store.pool.free(this.handles[item]);
+    this.pooledBytes -= copy.sizeBytes;
+    return true;
+  }
+
+  /** Ends a write, whether or not it was committed: frees whatever no slot has taken. */
+  release(): void {
+    const { store, spilled } = this;
+    for (let item = this.count - 1; item >= this.firstPooled; item--) {
+      if (this.sizes[item] !== SAME_FILLED) store.pool.free(this.handles[item]);
+    }
+    if (this.firstPooled > 0)
+      spilled.splice(0).forEach((copy) => store.backing?.release(copy.position, copy.sizeBytes));
+    this.count = this.pooledBytes = this.firstPooled = 0;
   }
 }
