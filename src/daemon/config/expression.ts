@@ -16,11 +16,18 @@ const MEBIBYTES_BY_UNIT: Readonly<Record<string, number>> = {
 type Operator = readonly [precedence: number, apply: (left: number, right: number) => number];
 
 /** Allows for rounding, so that 0.1 + 0.2 == 0.3. */
+const TOLERANCE = 8 * Number.EPSILON;
+
 function isSame(left: number, right: number): boolean {
-  return Math.abs(left - right) <= 8 * Number.EPSILON;
+  return Math.abs(left - right) <= TOLERANCE;
 }
 
-const OR: Operator = [1, (left, right) => (isSame(left, 0) ? right : left)];
+/** What is no number is neither the same as anything nor different. */
+function differs(left: number, right: number): boolean {
+  return Math.abs(left - right) > TOLERANCE;
+}
+
+const OR: Operator = [1, (left, right) => (differs(left, 0) ? left : right)];
 const AND: Operator = [2, (left, right) => (isSame(left, 0) ? left : right)];
 
 /** As in fasteval, the library of zram-generator, where each arithmetic operator has a rank of its own. */
@@ -34,13 +41,13 @@ const OPERATORS = new Map<string, Operator>([
   ['>', [3, (left, right) => Number(left > right)]],
   ['>=', [3, (left, right) => Number(left >= right)]],
   ['==', [3, (left, right) => Number(isSame(left, right))]],
-  ['!=', [3, (left, right) => Number(!isSame(left, right))]],
+  ['!=', [3, (left, right) => Number(differs(left, right))]],
   ['+', [4, (left, right) => left + right]],
   ['-', [5, (left, right) => left - right]],
   ['*', [6, (left, right) => left * right]],
   ['/', [7, (left, right) => left / right]],
   ['%', [8, (left, right) => left % right]],
-  ['^', [9, (left, right) => left ** right]],
+  ['^', [9, (left, right) => (left === 1 ? 1 : left ** right)]],
 ]);
 
 /** For `+` and `*` the direction decides only the rounding, which floor() and ceil() can make a whole step. */
@@ -69,9 +76,13 @@ function roundToMultiple(...args: number[]): number {
   return Math.sign(value / step) * Math.round(Math.abs(value / step)) * step;
 }
 
+function isNumber(value: number): boolean {
+  return !Number.isNaN(value);
+}
+
 const FUNCTIONS = new Map<string, MathFunction>([
-  ['min', [1, Infinity, Math.min]],
-  ['max', [1, Infinity, Math.max]],
+  ['min', [1, Infinity, (first, ...rest) => Math.min(first, ...rest.filter(isNumber))]],
+  ['max', [1, Infinity, (first, ...rest) => Math.max(first, ...rest.filter(isNumber))]],
   ['int', [1, 1, Math.trunc]],
   ['sign', [1, 1, (value) => (value === 0 ? Math.sign(1 / value) : Math.sign(value))]],
   ['log', [1, 2, logarithm]],

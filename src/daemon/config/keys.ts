@@ -63,7 +63,12 @@ function fraction(text: string): number {
 }
 
 function switchOrCheck(text: string): boolean | 'check' {
-  return text.toLowerCase() === 'check' ? 'check' : parseSwitch(text);
+  if (text.toLowerCase() === 'check') return 'check';
+  try {
+    return parseSwitch(text);
+  } catch {
+    throw new Error('expected yes, no or check');
+  }
 }
 
 function fileSystemType(text: string): string {
