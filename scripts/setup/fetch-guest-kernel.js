@@ -1,4 +1,4 @@
 import { guestSkipReason } from '../../test/support/guest.js';
-import { kernelFolder } from '../../test/support/guest/kernel.js';
+import { KERNELS, kernelFolder } from '../../test/support/guest/kernel.js';
 
-if (!guestSkipReason()) kernelFolder();
+if (!guestSkipReason()) for (const kernel of KERNELS) kernelFolder(kernel);

@@ -2,6 +2,7 @@ import { spawnSync } from 'node:child_process';
 import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
+import { compiledProgram } from './guest/compile.js';
 import { archiveOf, kernelFolder, toolEnvironment } from './guest/kernel.js';
 import { summarizeHang } from './guest/hang-summary.js';
 import { memoryHogPath } from './guest/memory-hog.js';
@@ -47,7 +48,7 @@ function createDisk(path, sizeMiB) {
 /**
  * Runs a bash script as root in a throw-away, emulated Debian guest with the real nbd, zram and FUSE drivers.
  * The guest sees the host's files, but what it changes stays in its RAM, except under $SHARE. It has no
- * network card. `node` and `memory-hog` are on its PATH.
+ * network card. `node`, `memory-hog` and `scattered-load` are on its PATH.
  *
  * Resolves to `{ status, output, console, hang, seconds }`: the script's exit status or HUNG, what it printed,
  * what the kernel printed (with dumps of tasks and memory after a hang), and why the run counts as hung.
@@ -62,6 +63,7 @@ export async function runInGuest(script, options = {}) {
     disksMiB = [], // Empty disks: /dev/vda, /dev/vdb and so on.
     share, // A host folder that the guest can write to, at the same path, which is also $SHARE.
     cwd = checkoutFolder,
+    kernel, // As for kernelFolder.
     kernelArguments = '',
     logPath, // Gets output and console as they come.
     onOutput = () => {},
@@ -71,10 +73,13 @@ export async function runInGuest(script, options = {}) {
   try {
     fs.mkdirSync(share ?? join(runFolder, 'share'), { recursive: true });
     const shareFolder = fs.realpathSync(share ?? join(runFolder, 'share'));
-    const programFolders = [dirname(memoryHogPath()), dirname(process.execPath)];
+    const programFolders = [memoryHogPath(), compiledProgram('scattered-load'), process.execPath].map(
+      dirname,
+    );
+    const kernelFiles = fs.realpathSync(kernelFolder(kernel));
     writeInitramfs(runFolder, script, {
       SHARE: shareFolder,
-      kernel_folder: fs.realpathSync(kernelFolder()),
+      kernel_folder: kernelFiles,
       start_folder: resolve(cwd),
       guest_path: [...programFolders, '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin'].join(
         ':',
@@ -82,7 +87,7 @@ export async function runInGuest(script, options = {}) {
       with_systemd: systemd ? 'yes' : '',
     });
     const diskPaths = disksMiB.map((sizeMiB, index) => createDisk(join(runFolder, `disk${index}`), sizeMiB));
-    const kernelPath = join(kernelFolder(), 'kernel');
+    const kernelPath = join(kernelFiles, 'kernel');
     const machine = { memoryMiB, cpus, kernelPath, runFolder, shareFolder, diskPaths, kernelArguments };
 
     if (logPath) {

@@ -1,12 +1,19 @@
 import { execFileSync, spawnSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
 import * as fs from 'node:fs';
 import { basename, join } from 'node:path';
 import { cachedFolder } from './cache.js';
 
 /** Change this with what the folder holds. */
 const CACHE_NAME = 'kernel-2';
-const KERNEL_PACKAGES = ['linux-image-6.12-amd64', 'linux-image-amd64'];
-const BOOT_MODULES = ['9p', '9pnet_virtio', 'overlay', 'virtio_blk', 'nbd', 'zram'];
+/** Debian's packages for each kernel that the tests boot, the best first. */
+const KERNEL_PACKAGES = {
+  6.12: ['linux-image-6.12-amd64', 'linux-image-amd64'],
+  6.1: ['linux-image-6.1-amd64', 'linux-image-amd64'],
+};
+export const KERNELS = Object.keys(KERNEL_PACKAGES);
+export const DEFAULT_KERNEL = '6.12';
+const BOOT_MODULES = ['virtio_pci', 'fuse', '9p', '9pnet_virtio', 'overlay', 'virtio_blk', 'nbd', 'zram'];
 const LATER_MODULES = [
   'ext4',
   'btrfs',
@@ -36,11 +43,12 @@ export function archiveOf(folder) {
   });
 }
 
-function downloadPackage(folder) {
-  for (const name of KERNEL_PACKAGES) {
+function downloadPackage(kernel, folder) {
+  for (const name of KERNEL_PACKAGES[kernel]) {
     const { stdout } = spawnSync('apt-cache', ['depends', name], { env: toolEnvironment, encoding: 'utf8' });
     const image = /Depends: (linux-image-\S+)/.exec(stdout ?? '')?.[1];
-    if (!image) continue;
+    // Most tests are content with whatever kernel this Debian has.
+    if (!image || (kernel !== DEFAULT_KERNEL && !image.startsWith(`linux-image-${kernel}.`))) continue;
     run('apt-get', ['download', '-qq', image], { cwd: folder });
     return join(
       folder,
@@ -48,9 +56,13 @@ function downloadPackage(folder) {
     );
   }
   throw new Error(
-    `apt knows none of ${KERNEL_PACKAGES.join(', ')}: run apt-get update, ` +
-      'or set UZRAM_GUEST_KERNEL to the path of a Debian linux-image package',
+    `apt knows no Linux ${kernel} among ${KERNEL_PACKAGES[kernel].join(', ')}: run apt-get update, ` +
+      `or set ${variableFor(kernel)} to the path of a Debian linux-image package`,
   );
+}
+
+function variableFor(kernel) {
+  return kernel === DEFAULT_KERNEL ? 'UZRAM_GUEST_KERNEL' : `UZRAM_GUEST_KERNEL_${kernel.replace('.', '_')}`;
 }
 
 /** Copies modules with all that they depend on, unpacked, and returns their files in the order of loading. */
@@ -82,15 +94,17 @@ function unpackedKernel(image) {
   return unpacked.status === 0 ? unpacked.stdout : image;
 }
 
-function buildKernelFolder(folder) {
+function buildKernelFolder(folder, fetchPackages) {
   const work = join(folder, 'work');
   fs.mkdirSync(work);
-  run('dpkg-deb', ['-x', process.env.UZRAM_GUEST_KERNEL || downloadPackage(work), work]);
+  for (const path of fetchPackages(work)) run('dpkg-deb', ['-x', path, work]);
   const modulesRoot = ['lib/modules', 'usr/lib/modules'].map((path) => join(work, path)).find(fs.existsSync);
   const [release] = fs.readdirSync(modulesRoot);
   const tree = join(modulesRoot, release);
 
-  const image = fs.readFileSync(join(work, 'boot', `vmlinuz-${release}`));
+  const image = fs.readFileSync(
+    [join(work, 'boot', `vmlinuz-${release}`), join(tree, 'vmlinuz')].find(fs.existsSync),
+  );
   fs.writeFileSync(join(folder, 'kernel'), unpackedKernel(image));
 
   const installed = join(folder, 'lib/modules', release);
@@ -103,12 +117,29 @@ function buildKernelFolder(folder) {
   const root = join(work, 'initramfs');
   const order = copyModules(BOOT_MODULES, tree, join(root, 'modules'));
   fs.writeFileSync(join(root, 'modules/order'), order.join('\n'));
-  fs.cpSync('/bin/busybox', join(root, 'bin/busybox'), { dereference: true });
+  // Debian has a busybox that needs libraries, and one that does not.
+  const libraries = spawnSync('ldd', ['/bin/busybox'], { encoding: 'utf8' }).stdout.match(/\/\S+/g) ?? [];
+  for (const path of ['/bin/busybox', ...libraries]) fs.cpSync(path, join(root, path), { dereference: true });
   fs.writeFileSync(join(folder, 'initramfs'), archiveOf(root));
   fs.rmSync(work, { recursive: true });
 }
 
-/** Debian's kernel, fetched once: a folder with `kernel`, `initramfs` and `lib/modules`. */
-export function kernelFolder() {
-  return cachedFolder(CACHE_NAME, buildKernelFolder);
+/**
+ * A Debian kernel, unpacked once: a folder with `kernel`, `initramfs` and `lib/modules`.
+ * `kernel` is one of KERNELS, which is fetched, or the paths of any other's packages with commas between.
+ */
+export function kernelFolder(kernel = DEFAULT_KERNEL) {
+  if (KERNELS.includes(kernel)) {
+    const name = kernel === DEFAULT_KERNEL ? CACHE_NAME : `${CACHE_NAME}-${kernel}`;
+    const fetchPackages = (work) => [process.env[variableFor(kernel)] || downloadPackage(kernel, work)];
+    return cachedFolder(name, (folder) => buildKernelFolder(folder, fetchPackages));
+  }
+  const paths = kernel.split(',');
+  if (!paths.every((path) => path.endsWith('.deb') && fs.existsSync(path))) {
+    throw new Error(`the kernel is ${KERNELS.join(' or ')}, or the paths of Debian packages, not ${kernel}`);
+  }
+  const hash = createHash('sha256');
+  for (const path of paths) hash.update(fs.readFileSync(path));
+  const name = `${CACHE_NAME}-${hash.digest('hex').slice(0, 12)}`;
+  return cachedFolder(name, (folder) => buildKernelFolder(folder, () => paths));
 }
