@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import type { ClientDescription } from '../nbd/server.js';
+import type { Condition } from './health/conditions.js';
 
 /** What a daemon says of itself in `ControlClient.snapshot()`. */
 export interface DaemonDescription {
@@ -17,6 +18,10 @@ export interface DaemonDescription {
   /** Whether swap may go on although the host can then hang. */
   readonly allowUnsafeSwap: boolean;
   readonly clients: readonly ClientDescription[];
+  /** An earlier release leaves this and the next out. */
+  readonly conditions?: readonly Condition[];
+  /** Whether it is freeing what a device that was swap left behind. */
+  readonly isFreeingSwap?: boolean;
 }
 
 export function packageVersion(): string {

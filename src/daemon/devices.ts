@@ -10,18 +10,26 @@ import { createTiering } from '../tiering/create-tiering.js';
 import type { DeviceSettings } from './config/device-settings.js';
 import type { Given } from './config/given-values.js';
 import { SettingError } from './config/ini.js';
-import type { Reserve } from './swap/reserve.js';
+import type { Supervisor } from './health/supervisor.js';
 
 type AttributeWrite = readonly [attribute: string, given: Given<unknown>, text: string];
 
 export function createRegistry(
   threads: CompressionThreads,
   onFault: (message: string) => void,
-  reserve?: Reserve,
+  supervisor?: Supervisor,
 ): DeviceRegistry {
   return new DeviceRegistry((name) => {
-    const refuseAllocation = reserve && ((): boolean => reserve.refuses(name));
-    const device = new ZramDevice(name, { threads, clock: systemClock, onFault, refuseAllocation });
+    const device: ZramDevice = new ZramDevice(name, {
+      threads,
+      clock: systemClock,
+      onFault(message) {
+        onFault(message);
+        supervisor?.deviceHealth.review(device);
+      },
+      onRefusal: (reason) => supervisor?.deviceHealth.noteRefusal(device, reason),
+      refuseAllocation: supervisor && (() => supervisor.reserve.refuses(name)),
+    });
     return { device, tiering: createTiering(device, systemClock, onFault) };
   });
 }

@@ -2,7 +2,7 @@ import { errnoCodeOf, messageOf } from '../linux/errno.js';
 import { restartProcess } from '../linux/exec.js';
 import { listKernelFolder, readKernelFile, writeKernelFile } from '../linux/kernel-files.js';
 import { isIoFlusher, SchedulingPolicy, setIoFlusher, setSchedulingPolicy } from '../linux/scheduling.js';
-import { isKeptOutOfSwap, joinGroupWithoutSwap } from './hardening/cgroup.js';
+import { isKeptOutOfSwap, joinGroupWithoutSwap, rememberGroup } from './hardening/cgroup.js';
 import { lockFileMappings } from './hardening/code-lock.js';
 import { describeStep, type StepName } from './hardening/steps.js';
 
@@ -19,6 +19,8 @@ const NODE_OPTIONS = ['--max-semi-space-size=2', '--v8-pool-size=1'];
 export interface Hardening {
   /** Locks the libraries that have been loaded since. Never throws. */
   lockNewCode(): void;
+  /** For each step that succeeded and that others can undo, a way to take it again. */
+  readonly repairs: Partial<Record<StepName, () => void | Promise<void>>>;
 }
 
 function setPolicyOfAllThreads(policy: SchedulingPolicy, priority: number): void {
@@ -59,8 +61,12 @@ export function harden(warn: (message: string) => void): Hardening {
       restartProcess(NODE_OPTIONS, { ...process.env, [RESTARTED_VARIABLE]: String(process.pid) }),
     );
   }
-  attempt('realTime', () => setPolicyOfAllThreads(SchedulingPolicy.roundRobin, REAL_TIME_PRIORITY));
-  attempt('oomImmunity', () => writeKernelFile(OOM_ADJUSTMENT_PATH, -1000));
+  const repairs: Hardening['repairs'] = failures.has('noSwap') ? {} : { noSwap: rememberGroup() };
+  const repeatable = [
+    ['realTime', () => setPolicyOfAllThreads(SchedulingPolicy.roundRobin, REAL_TIME_PRIORITY)],
+    ['oomImmunity', () => writeKernelFile(OOM_ADJUSTMENT_PATH, -1000)],
+  ] as const;
+  for (const [step, action] of repeatable) if (attempt(step, action)) repairs[step] = action;
   attempt('lockedCode', lockFileMappings);
 
   const report = (step: StepName): void => {
@@ -73,6 +79,7 @@ export function harden(warn: (message: string) => void): Hardening {
   };
   for (const step of failures.keys()) report(step);
   return {
+    repairs,
     lockNewCode() {
       if (!failures.has('lockedCode') && !attempt('lockedCode', lockFileMappings)) report('lockedCode');
     },

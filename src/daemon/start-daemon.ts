@@ -2,7 +2,7 @@ import type { Logger } from 'pino';
 import { startControl } from '../control/start-control.js';
 import { CompressionThreads, defaultThreadCount } from '../device/threads/compression-threads.js';
 import { messageOf } from '../linux/errno.js';
-import { NbdServer, type Exports } from '../nbd/server.js';
+import { NbdServer, type ClientDescription, type Exports } from '../nbd/server.js';
 import { checkPaths, claimPaths } from './claim-paths.js';
 import type { Cleanups } from './cleanups.js';
 import { formatListenAddress, isLoopback, type ListenAddress } from './config/listen-address.js';
@@ -10,6 +10,7 @@ import type { Settings } from './config/settings.js';
 import { packageVersion, type DaemonDescription } from './description.js';
 import { addDevices, createRegistry, exportsOf, startDevices } from './devices.js';
 import type { Hardening } from './hardening.js';
+import { Supervisor } from './health/supervisor.js';
 import { controlSocketPath } from './paths.js';
 import { findKernelClients, type KernelClient } from './shutdown/kernel-clients.js';
 import { AttachmentWatch } from './swap/attachment-watch.js';
@@ -63,12 +64,9 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
   const version = packageVersion();
   await claimPaths(socketPath, controlPath, cleanups);
   refuseOrphanedDevices(socketPath);
-  const watch: AttachmentWatch = new AttachmentWatch(
-    socketPath,
-    () => server.describeClients(),
-    (message) => log.warn(message),
-    (name) => exports.find(name),
-  );
+  const clients = (): ClientDescription[] => server.describeClients();
+  const supervisor: Supervisor = new Supervisor({ clients, devices: () => registry.list(), hardening, log });
+  const watch = new AttachmentWatch(socketPath, clients, (message) => log.warn(message), supervisor);
   cleanups.add(() => watch.close());
   for (const path of settings.files) log.info(`read ${path}`);
   for (const sentence of settings.skipped) log.info(sentence);
@@ -77,7 +75,7 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
   // Swap needs its threads just when there is no memory to start one. A plain disk's can wait for the work.
   const threads = await CompressionThreads.start(threadCount, onFault, harden ? threadCount : 2);
   cleanups.add(() => threads.stop());
-  const registry = createRegistry(threads, onFault, watch.reserve);
+  const registry = createRegistry(threads, onFault, supervisor);
   cleanups.add(async () => void (await Promise.all(registry.list().map(({ device }) => device.reset()))));
   await addDevices(registry, settings.devices);
   await startDevices(registry, settings.devices);
@@ -109,7 +107,9 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
       listen,
       harden,
       allowUnsafeSwap: settings.allowUnsafeSwap,
-      clients: server.describeClients(),
+      clients: clients(),
+      conditions: supervisor.listConditions(),
+      isFreeingSwap: supervisor.freeingCount > 0,
     }),
   });
   cleanups.add(() => control.close());

@@ -95,6 +95,25 @@ t.test('each fault gives one finding, with its fix', async (t) => {
   }
 });
 
+t.test("each of the daemon's conditions has a fix, and none is shown twice", async (t) => {
+  const fixOf = (kind, status = 'problem') =>
+    complaints(t, {}, { daemon: { conditions: [{ kind, status, exportName: 'zram0', message: '' }] } });
+  for (const [kind, expected] of Object.entries({
+    connection: /^problem connection: sudo uzram swapoff --socket \S+ \/dev\/nbd3$/,
+    limit: /^problem refused writes: uzram set zram0 mem_limit 250M /,
+    reserve: /: sudo sysctl vm.min_free_kbytes=49152 /,
+    queue: /: sudo uzram swapon --export zram0 /,
+    defences: /: sudo swapoff \/dev\/nbd3 /,
+    backingFull: /: sudo systemctl restart uzram {2}# with a larger/,
+    swappedOut: /: sudo systemctl restart uzram$/,
+    realTime: /^$/,
+    minFree: /^$/,
+  })) {
+    t.match(fixOf(kind), expected);
+  }
+  t.equal(fixOf('sentinel', 'repaired'), '');
+});
+
 t.test('swap that a dead daemon left is a problem', async (t) => {
   const { socketPath } = snapshot.daemon;
   recordAttachment(

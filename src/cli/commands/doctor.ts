@@ -9,7 +9,7 @@ export function registerDoctor(program: Command): void {
     .summary('check the host and the daemon, and say how to fix them')
     .description(
       "Check the nbd module, nbd-client, FUSE, the codec libraries, the daemon's hardening, discard, zswap and " +
-        'hibernation. It changes nothing. It exits with 1 if there is a problem, with 3 if there is none but no ' +
+        'hibernation, and show what the daemon has found wrong. It changes nothing. It exits with 1 if there is a problem, with 3 if there is none but no ' +
         'daemon answered, and otherwise with 0, warnings or not.',
     )
     .option('--json', 'print the findings as JSON')

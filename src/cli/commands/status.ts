@@ -2,6 +2,7 @@ import { type Command, Option } from 'commander';
 import { type ConnectionOptions, addConnectionOptions, connectToDaemon } from '../connect.js';
 import { examples } from '../format.js';
 import { COLUMNS, parseColumns } from '../status/columns.js';
+import { painterFor } from '../status/paint.js';
 import { type TableStyle, formatJson, formatSummary, formatTable } from '../status/report.js';
 import { commandFor } from '../status/suggest.js';
 
@@ -17,7 +18,11 @@ async function status(names: string[], options: StatusOptions): Promise<void> {
   const { selectDevices, takeOverview } = await import('../status/overview.js');
   const overview = await takeOverview(await connectToDaemon(options));
   const devices = selectDevices(overview, names);
-  if (options.json) return console.log(formatJson(overview, devices, columns));
+  const { describeConditions } = await import('../doctor/condition-checks.js');
+  const { formatLines } = await import('../doctor/diagnose.js');
+  const { Host } = await import('../doctor/host.js');
+  const findings = describeConditions(new Host(), overview);
+  if (options.json) return console.log(formatJson(overview, devices, columns, findings));
 
   const paragraphs = [formatTable(devices, columns, options)];
   // Whoever shapes the table wants to parse it.
@@ -30,6 +35,7 @@ async function status(names: string[], options: StatusOptions): Promise<void> {
       ]);
     }
     paragraphs.push(formatSummary(overview, options));
+    paragraphs.push(formatLines(findings, painterFor(process.stdout), process.stdout.columns));
   }
   const shown = paragraphs.filter((lines) => lines.length > 0);
   process.stdout.write(shown.map((lines) => `${lines.join('\n')}\n`).join('\n'));
@@ -41,7 +47,7 @@ export function registerStatus(program: Command): void {
     .summary('show the devices, as zramctl does, and the true saving')
     .description(
       "Show the devices in zramctl's columns, and then the daemon's whole memory cost, its stale data and the " +
-        'net saving. With --output, --noheadings or --raw, only the table is printed.',
+        'net saving, and whatever it has found wrong. With --output, --noheadings or --raw, only the table is printed.',
     )
     .argument('[device...]', 'such as zram0 (default: every device that has a size)')
     .option('-b, --bytes', 'print sizes in bytes')

@@ -1,8 +1,9 @@
 import { packageVersion } from '../../daemon/description.js';
+import { findBootCure } from '../../daemon/hardening/cgroup.js';
 import { inspectHardening } from '../../daemon/hardening/inspect.js';
 import type { StepName } from '../../daemon/hardening/steps.js';
 import { findAttachments } from '../../daemon/swap/attachments.js';
-import { describeUse } from '../../daemon/swap/nbd-devices.js';
+import { describeUse, type NbdDevice } from '../../daemon/swap/nbd-devices.js';
 import { wantedMinFreeKiB } from '../../daemon/swap/vm-settings.js';
 import { type SwapEntry, parseMountInfo } from '../../linux/proc-tables.js';
 import { formatSize, shellWord } from '../format.js';
@@ -12,7 +13,7 @@ import { type Finding, ok, problem, skipped, warning } from './finding.js';
 import type { Host } from './host.js';
 import { readKernelLog, swapDiscards } from './kernel-log.js';
 
-const STEP_CHECKS: Readonly<Record<StepName, string>> = {
+export const STEP_CHECKS: Readonly<Record<StepName, string>> = {
   realTime: 'real-time',
   ioFlusher: 'I/O flusher',
   noSwap: 'unswappable',
@@ -24,7 +25,7 @@ export function servesSwap({ devices }: Overview): boolean {
   return devices.some(({ nbd }) => nbd?.swaps.length);
 }
 
-function restartCommand(host: Host, { daemon }: Overview): string {
+export function restartCommand(host: Host, { daemon }: Overview): string {
   if (host.read(`/proc/${daemon.pid}/cgroup`)?.includes('/uzram.service'))
     return host.asRoot('systemctl restart uzram');
   return `${host.asRoot(commandFor(daemon.socketPath, 'serve'))}  # in place of this daemon`;
@@ -40,16 +41,30 @@ export function checkDaemon(host: Host, overview: Overview): Finding {
   );
 }
 
+/** Lets go of a device that no longer reaches its daemon. */
+export function releaseCommand(host: Host, socketPath: string, device: NbdDevice): string {
+  const steps =
+    device.swaps.length > 0
+      ? [`${commandFor(socketPath, 'swapoff')} ${device.path}`]
+      : [...device.mountPoints.map((path) => `umount ${shellWord(path)}`), `nbd-client -d ${device.path}`];
+  return steps.map((step) => host.asRoot(step)).join(' && ');
+}
+
 /** Devices that a daemon left behind when it died. */
 export function checkOrphans(host: Host, socketPath: string): Finding[] {
   return findAttachments(socketPath, host.root).map((device) => {
     const message = `${device.path} is ${describeUse(device) ?? 'attached'}, but its daemon is gone`;
-    const steps =
-      device.swaps.length > 0
-        ? [commandFor(socketPath, 'swapoff')]
-        : [...device.mountPoints.map((path) => `umount ${shellWord(path)}`), `nbd-client -d ${device.path}`];
-    return problem('orphan', message, steps.map((step) => host.asRoot(step)).join(' && '));
+    return problem('orphan', message, releaseCommand(host, socketPath, device));
   });
+}
+
+export function hardeningCommand(host: Host, overview: Overview, step: StepName): string {
+  const { pid } = overview.daemon;
+  if (step === 'realTime') return host.asRoot(`chrt --all-tasks --rr --pid 1 ${pid}`);
+  if (step === 'oomImmunity') return host.asRoot(`choom --adjust -1000 --pid ${pid}`);
+  const bootCure = step === 'noSwap' ? findBootCure(host.root) : undefined;
+  if (bootCure === undefined) return restartCommand(host, overview);
+  return `${host.asRoot(commandFor(overview.daemon.socketPath, 'swapoff'))}  # and ${bootCure}`;
 }
 
 /** A missing step is only a warning until the host depends on the daemon. */
@@ -57,14 +72,10 @@ export function checkHardening(host: Host, overview: Overview): Finding[] {
   const { pid, harden } = overview.daemon;
   if (!host.has(`/proc/${pid}/task`))
     return [skipped('hardening', `the daemon's process ${pid} cannot be seen from here`)];
-  const liveFixes: Partial<Record<StepName, string>> = {
-    realTime: host.asRoot(`chrt --all-tasks --rr --pid 1 ${pid}`),
-    oomImmunity: host.asRoot(`choom --adjust -1000 --pid ${pid}`),
-  };
   return inspectHardening(pid, host.root).map(({ step, inEffect, detail, risk, remedy }) => {
     if (inEffect) return ok(STEP_CHECKS[step], detail);
-    const cause = harden ? `The daemon must ${remedy}` : 'It was started with --no-harden';
-    const fix = liveFixes[step] ?? restartCommand(host, overview);
+    const cause = harden ? `To cure it, ${remedy}` : 'It was started with --no-harden';
+    const fix = hardeningCommand(host, overview, step);
     return (servesSwap(overview) ? problem : warning)(
       STEP_CHECKS[step],
       `${detail}, so as swap ${risk}. ${cause}`,

@@ -3,6 +3,7 @@ import type { Overview } from '../status/overview.js';
 import type { Paint, Style } from '../status/paint.js';
 import { commandFor } from '../status/suggest.js';
 import { wrap } from '../top/lines.js';
+import { checkConditions } from './condition-checks.js';
 import {
   checkDaemon,
   checkDiscard,
@@ -61,6 +62,7 @@ export function diagnose(
           checkDaemon(host, answer),
           ...checkHardening(host, answer),
           ...checkReserve(host, answer),
+          ...checkConditions(host, answer),
           ...checkDiscard(host, answer),
         ]
       : checkMissingDaemon(host, answer)),
@@ -72,6 +74,7 @@ export function diagnose(
 const STYLES: Readonly<Record<Finding['status'], Style>> = {
   ok: 'green',
   skipped: 'dim',
+  repaired: 'green',
   warning: 'yellow',
   problem: 'red',
 };
@@ -80,13 +83,9 @@ const CHECK_WIDTH = 15;
 const MIN_MESSAGE_WIDTH = 30;
 
 /** Messages wrap on a terminal. A fix never does, so that it can be pasted. */
-export function formatFindings(
-  findings: readonly Finding[],
-  paint: Paint,
-  width: number | undefined,
-): string {
+export function formatLines(findings: readonly Finding[], paint: Paint, width: number | undefined): string[] {
   const indent = ' '.repeat(STATUS_WIDTH + CHECK_WIDTH);
-  const lines = findings.flatMap((finding) => {
+  return findings.flatMap((finding) => {
     const { status, check, message } = finding;
     const room = (width ?? 0) - indent.length;
     const text =
@@ -100,9 +99,16 @@ export function formatFindings(
       ? [line, `${'fix: '.padStart(indent.length)}${paint(finding.fix, 'bold')}`]
       : line;
   });
+}
+
+export function formatFindings(
+  findings: readonly Finding[],
+  paint: Paint,
+  width: number | undefined,
+): string {
   const tally = (status: Finding['status']): string => {
     const count = findings.filter((finding) => finding.status === status).length;
     return `${count} ${status}${count === 1 ? '' : 's'}`;
   };
-  return `${lines.join('\n')}\n\n${tally('problem')}, ${tally('warning')}`;
+  return `${formatLines(findings, paint, width).join('\n')}\n\n${tally('problem')}, ${tally('warning')}`;
 }

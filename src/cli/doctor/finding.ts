@@ -1,6 +1,9 @@
-/** A problem puts data or the host at risk, or rules swap out. A warning costs speed, memory or comfort. */
+/**
+ * A problem puts data or the host at risk, or rules swap out. A warning costs speed, memory or comfort.
+ * What is repaired needs nothing more.
+ */
 export type Finding =
-  | { readonly check: string; readonly status: 'ok' | 'skipped'; readonly message: string }
+  | { readonly check: string; readonly status: 'ok' | 'skipped' | 'repaired'; readonly message: string }
   | {
       readonly check: string;
       readonly status: 'warning' | 'problem';

@@ -24,6 +24,15 @@ export const DAEMON_FAMILIES: readonly Family<Overview>[] = [
     "Data held, less stale data and the daemon's memory.",
     ({ savingBytes }) => savingBytes,
   ],
+  [
+    'conditions',
+    'What the daemon has found wrong, or has repaired.',
+    ({ daemon: { conditions = [] } }) =>
+      ['problem', 'warning', 'repaired'].map((status) => [
+        { status },
+        conditions.filter((condition) => condition.status === status).length,
+      ]),
+  ],
 ];
 
 function labelled(label: string, values: Readonly<Record<string, number>>, scale = 1): Sample[] {

@@ -5,7 +5,7 @@ import type { DaemonDescription } from '../../daemon/description.js';
 import { findAttachments } from '../../daemon/swap/attachments.js';
 import { type NbdDevice, listNbdDevices } from '../../daemon/swap/nbd-devices.js';
 import { readKernelFile, sizeField } from '../../linux/kernel-files.js';
-import { PAGE_BYTES } from '../../linux/memory.js';
+import { hostPageBytes, PAGE_BYTES } from '../../linux/memory.js';
 
 export interface DeviceOverview extends DeviceSnapshot {
   /** The /dev/nbdX that it is attached as. */
@@ -42,8 +42,8 @@ function matchNbdDevices(daemon: DaemonDescription, root: string): Map<string, N
 
 function staleBytesOf({ stats }: DeviceSnapshot, nbd: NbdDevice | undefined): number | undefined {
   if (!nbd || nbd.swaps.length === 0 || nbd.mountPoints.length + nbd.holders.length > 0) return undefined;
-  // Each area's first page is its header.
-  const liveBytes = nbd.swaps.reduce((sum, { usedBytes }) => sum + usedBytes + PAGE_BYTES, 0);
+  // Each area's first host page is its header.
+  const liveBytes = nbd.swaps.reduce((sum, { usedBytes }) => sum + usedBytes + hostPageBytes, 0);
   return Math.max(0, stats.originalBytes - liveBytes);
 }
 

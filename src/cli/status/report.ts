@@ -1,3 +1,4 @@
+import type { Finding } from '../doctor/finding.js';
 import { formatSize } from '../format.js';
 import type { Column } from './columns.js';
 import type { DeviceOverview, Overview } from './overview.js';
@@ -75,6 +76,7 @@ export function formatJson(
   overview: Overview,
   devices: readonly DeviceOverview[],
   columns: readonly Column[],
+  findings: readonly Finding[] = [],
 ): string {
   const { pid, version, socketPath, controlPath } = overview.daemon;
   const report = {
@@ -91,6 +93,7 @@ export function formatJson(
     devices: devices.map((device) =>
       Object.fromEntries(columns.map(({ name, valueOf }) => [name.toLowerCase(), valueOf(device) ?? null])),
     ),
+    findings,
   };
   return JSON.stringify(report, undefined, 2);
 }

@@ -1,4 +1,5 @@
 import { resolve } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { DeviceSnapshot } from '../../control/snapshot.js';
 import type { DaemonDescription } from '../../daemon/description.js';
 import { shedHardening } from '../../daemon/hardening.js';
@@ -16,6 +17,8 @@ export interface SwapOnOptions {
   readonly priority?: number;
   readonly allowUnsafeSwap?: boolean;
 }
+
+const FREEING_POLL_MS = 50;
 
 const warn = (message: string): void => console.error(`uzram: warning: ${message}`);
 
@@ -57,10 +60,21 @@ export async function runSwapOn(devicePath: string | undefined, options: SwapOnO
   console.log(`${name} is ${result.wasActive ? 'already ' : ''}swap on ${result.devicePath} (${details})`);
 }
 
+/** A device that was cut off from its daemon cannot be discarded, so the daemon frees its pages by itself. */
+async function waitUntilFreed(socket: string): Promise<void> {
+  try {
+    const client = await connectToDaemon({ socket });
+    while ((await client.snapshot<DaemonDescription>()).daemon.isFreeingSwap) await sleep(FREEING_POLL_MS);
+  } catch {
+    // With no daemon, nothing is held.
+  }
+}
+
 export async function runSwapOff(devicePath: string | undefined, socket: string | undefined): Promise<void> {
   beOrdinaryRoot('swapoff');
   const socketPath = resolve(socket ?? defaultSocketPath());
   const devicePaths = await swapOff({ socketPath, devicePath });
+  if (devicePaths.length > 0) await waitUntilFreed(socketPath);
   for (const path of devicePaths) console.log(`${path} is off swap and detached`);
   if (devicePaths.length === 0) console.log(`no swap is on ${devicePath ?? socketPath}`);
 }

@@ -1,4 +1,5 @@
 import { mkdirSync } from 'node:fs';
+import { mkdir, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { readKernelFile, writeKernelFile } from '../../linux/kernel-files.js';
 import { parseMountInfo } from '../../linux/proc-tables.js';
@@ -35,10 +36,14 @@ export function findBootCure(root = '/'): string | undefined {
   );
 }
 
+function groupOf(pid: number, root: string): string | undefined {
+  return /^0::(\/.*)$/m.exec(readKernelFile(join(root, `proc/${pid}/cgroup`)) ?? '')?.[1];
+}
+
 /** Whether the process's cgroup, or one above it, may not swap. */
 export function isKeptOutOfSwap(pid: number, root = '/'): boolean {
   const hierarchy = hierarchyPath(root);
-  let group = /^0::(\/.*)$/m.exec(readKernelFile(join(root, `proc/${pid}/cgroup`)) ?? '')?.[1];
+  let group = groupOf(pid, root);
   if (hierarchy === undefined || group === undefined) return false;
   for (; ; group = dirname(group)) {
     if (readKernelFile(join(hierarchy, group, 'memory.swap.max')) === '0') return true;
@@ -62,4 +67,20 @@ export function joinGroupWithoutSwap(root = '/'): void {
   mkdirSync(group, { recursive: true });
   writeKernelFile(join(group, 'memory.swap.max'), 0);
   writeKernelFile(join(group, 'cgroup.procs'), process.pid);
+}
+
+/**
+ * For a process that is kept out of swap: a function that makes it so again. A limit that was set further up is
+ * someone else's, so it then takes the shared group. It works off the serving thread, since a move waits for every fork.
+ */
+export function rememberGroup(root = '/'): () => Promise<void> {
+  const hierarchy = hierarchyPath(root) ?? '';
+  const present = join(hierarchy, groupOf(process.pid, root) ?? '');
+  const hasOwnLimit = readKernelFile(join(present, 'memory.swap.max')) === '0';
+  const group = hasOwnLimit ? present : join(hierarchy, GROUP_NAME);
+  return async () => {
+    await mkdir(group, { recursive: true });
+    await writeFile(join(group, 'memory.swap.max'), '0\n', { flag: 'r+' });
+    await writeFile(join(group, 'cgroup.procs'), `${process.pid}\n`, { flag: 'r+' });
+  };
 }

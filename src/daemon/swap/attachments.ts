@@ -88,8 +88,8 @@ function exportInCommandLine(
   const namesSocket = (word: string): boolean =>
     canonicalPath(resolve(workingFolder, word)) === canonicalPath(socketPath);
   if (!words.includes(path) || !words.some(namesSocket)) return undefined;
-  const nameAt = words.findIndex((word) => /^--?(N|name)$/.test(word));
-  return (nameAt >= 0 && words[nameAt + 1]) || DEFAULT_EXPORT;
+  const [, name] = /\0(?:--?name[=\0]|--?N\0|-N)([^\0]*)/.exec(commandLine) ?? [];
+  return name || DEFAULT_EXPORT;
 }
 
 function findWith(

@@ -15,7 +15,7 @@ export interface NbdDevice {
   readonly holders: readonly string[];
 }
 
-const SECTOR_BYTES = 512;
+export const SECTOR_BYTES = 512;
 
 export function listNbdNames(root = '/'): string[] {
   const names = listKernelFolder(join(root, 'sys/block')).filter((name) => /^nbd\d+$/.test(name));

@@ -1,7 +1,7 @@
-import { rmSync, writeFileSync } from 'node:fs';
+import { readlinkSync, rmSync, symlinkSync } from 'node:fs';
 import { totalmem } from 'node:os';
 import { join } from 'node:path';
-import { messageOf } from '../../linux/errno.js';
+import { errnoCodeOf, messageOf } from '../../linux/errno.js';
 import { readKernelFile, writeKernelFile } from '../../linux/kernel-files.js';
 import { listNbdDevices } from './nbd-devices.js';
 
@@ -14,7 +14,10 @@ const PAGE_CLUSTER = 5;
 
 const settingPath = (name: Name): string => `/proc/sys/vm/${name}`;
 
-/** Holds the host's own value and ours, for as long as ours applies. */
+/**
+ * Holds the host's own value and ours, for as long as ours applies. It is the text of a link, since the serving
+ * thread writes it, and a file's contents could be on their way to our swap.
+ */
 const savedPath = (name: Name): string => `/run/uzram-vm-${name}`;
 
 /** Real-time tasks may use half of vm.min_free_kbytes, and that is all the daemon has when memory runs out. */
@@ -26,20 +29,36 @@ export function minFreeBytes(root = '/'): number {
   return Number(readKernelFile(join(root, settingPath('min_free_kbytes'))) ?? 0) * 1024;
 }
 
-/** Never lowers it. */
-function raise(name: Name, wanted: number): void {
+function readSaved(name: Name): string | undefined {
+  try {
+    return readlinkSync(savedPath(name));
+  } catch {
+    // An earlier release, which may have turned this swap on, wrote a file.
+    return readKernelFile(savedPath(name));
+  }
+}
+
+/** Never lowers it. Returns whether it was too low. */
+function raise(name: Name, wanted: number): boolean {
   const present = Number(readKernelFile(settingPath(name)));
-  if (present >= wanted) return;
+  if (present >= wanted) return false;
   try {
     writeKernelFile(settingPath(name), wanted);
   } catch (error) {
     throw new Error(`cannot raise vm.${name} to ${wanted}: ${messageOf(error)}`, { cause: error });
   }
-  writeFileSync(savedPath(name), `${present} ${wanted}\n`);
+  rmSync(savedPath(name), { force: true });
+  try {
+    symlinkSync(`${present} ${wanted}`, savedPath(name));
+  } catch (error) {
+    // The daemon and `uzram swapon` may both be at it.
+    if (errnoCodeOf(error) !== 'EEXIST') throw error;
+  }
+  return true;
 }
 
-export function raiseMinFree(): void {
-  raise('min_free_kbytes', wantedMinFreeKiB());
+export function raiseMinFree(): boolean {
+  return raise('min_free_kbytes', wantedMinFreeKiB());
 }
 
 /** A request costs far more than a page does. Returns a sentence if the kernel refused: that only costs speed. */
@@ -57,7 +76,7 @@ export function restoreVmSettings(): void {
   // First, since the saved values may be in that very swap.
   if (listNbdDevices().some(({ swaps }) => swaps.length > 0)) return;
   for (const name of NAMES) {
-    const [own, raised] = readKernelFile(savedPath(name))?.split(' ') ?? [];
+    const [own, raised] = readSaved(name)?.split(' ') ?? [];
     if (raised === undefined) continue;
     if (readKernelFile(settingPath(name)) === raised) writeKernelFile(settingPath(name), own);
     rmSync(savedPath(name), { force: true });

@@ -1,0 +1,92 @@
+import type { StepName } from '../../daemon/hardening/steps.js';
+import type { Condition, ConditionKind } from '../../daemon/health/conditions.js';
+import { wantedMinFreeKiB } from '../../daemon/swap/vm-settings.js';
+import type { Overview } from '../status/overview.js';
+import { commandFor } from '../status/suggest.js';
+import { hardeningCommand, releaseCommand, restartCommand, STEP_CHECKS } from './daemon-checks.js';
+import type { Finding } from './finding.js';
+import type { Host } from './host.js';
+
+const MIB = 2 ** 20;
+
+const CHECKS: Readonly<Record<ConditionKind, string>> = {
+  ...STEP_CHECKS,
+  swappedOut: 'unswappable',
+  minFree: 'free reserve',
+  sentinel: 'sentinel',
+  defences: 'defences',
+  queue: 'queue',
+  connection: 'connection',
+  limit: 'refused writes',
+  reserve: 'refused writes',
+  allocation: 'refused writes',
+  backingRead: 'backing store',
+  backingWrite: 'backing store',
+  backingFull: 'backing store',
+};
+
+const isStep = (kind: ConditionKind): kind is StepName => kind in STEP_CHECKS;
+
+function fixFor(host: Host, overview: Overview, { kind, exportName, status }: Condition): string {
+  if (isStep(kind)) return hardeningCommand(host, overview, kind);
+  const { socketPath } = overview.daemon;
+  const device = overview.devices.find(({ name }) => name === exportName);
+  const uzram = (words: string): string => host.asRoot(commandFor(socketPath, words));
+  const setMinFree = (kibibytes: number): string => host.asRoot(`sysctl vm.min_free_kbytes=${kibibytes}`);
+  const restart = (how = ''): string => {
+    const command = restartCommand(host, overview);
+    return how === '' ? command : `${command}${command.includes('#') ? ',' : '  #'} ${how}`;
+  };
+  switch (kind) {
+    case 'minFree':
+      return setMinFree(wantedMinFreeKiB());
+    case 'reserve':
+      return `${setMinFree(Math.ceil(Number(host.read('/proc/sys/vm/min_free_kbytes')) * 1.5))}  # or run less at once`;
+    case 'queue':
+      return uzram(`swapon --export ${exportName}`);
+    case 'connection':
+      return device?.nbd ? releaseCommand(host, socketPath, device.nbd) : uzram('swapoff');
+    case 'limit': {
+      const { memoryLimitBytes = 0, memoryUsedBytes = 0 } = device?.stats ?? {};
+      const limit = `${Math.ceil((2 * Math.max(memoryLimitBytes, memoryUsedBytes)) / MIB)}M`;
+      const command = commandFor(socketPath, `set ${exportName} mem_limit ${limit}`);
+      // Whoever may ask the daemon may also set this.
+      return status === 'problem'
+        ? `${command}  # then check its file system, and write again what was lost`
+        : command;
+    }
+    case 'allocation':
+      return restart('with no limit on its address space');
+    case 'backingFull':
+      return restart('with a larger backing store');
+    case 'backingRead':
+    case 'backingWrite':
+      return restart('with a backing store that works');
+    case 'defences':
+      if (exportName === undefined) return restart('on a kernel with SysRq');
+      return `${device?.nbd?.swaps.map(({ path }) => host.asRoot(`swapoff ${path}`)).join(' && ')}  # and swap on a whole device`;
+    case 'swappedOut':
+    case 'sentinel':
+      return restart();
+  }
+}
+
+function findingOf(host: Host, overview: Overview, condition: Condition): Finding {
+  const { kind, status, message } = condition;
+  const check = CHECKS[kind];
+  return status === 'repaired'
+    ? { check, status, message }
+    : { check, status, message, fix: fixFor(host, overview, condition) };
+}
+
+/** All that the daemon has noticed, for `status`. */
+export function describeConditions(host: Host, overview: Overview): Finding[] {
+  return (overview.daemon.conditions ?? []).map((condition) => findingOf(host, overview, condition));
+}
+
+/** Less what `doctor` sees for itself. */
+export function checkConditions(host: Host, overview: Overview): Finding[] {
+  return (overview.daemon.conditions ?? [])
+    .filter(({ kind, status }) => status === 'repaired' || !(isStep(kind) || kind === 'minFree'))
+    .map((condition) => findingOf(host, overview, condition));
+}
