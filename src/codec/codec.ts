@@ -12,6 +12,7 @@ export function outputBoundBytes(inputBytes: number): number {
 export interface CodecSpec {
   readonly name: string;
   readonly level?: number;
+  /** A codec keeps a copy of its own. */
   readonly dictionary?: Uint8Array;
 }
 

@@ -48,7 +48,7 @@ export interface PageState {
 /** Where pages are: one repeated word, primary codec or raw, a secondary codec, a group, the backing store. */
 export type Tier = 'same' | 'fast' | 'recompressed' | 'grouped' | 'backing';
 
-/** Told of a range that a client writes or zeroes, before that takes effect. It may be told twice. */
+/** Told of the range of a client's request, before that takes effect. It may be told twice. */
 export type WriteListener = (offset: number, length: number) => void;
 
 export interface TrafficStats {
@@ -103,6 +103,8 @@ export interface Device extends BlockDevice {
   readonly name: string;
   readonly initialized: boolean;
   readonly attachedClients: number;
+  /** How many have ever detached. Nothing lowers it. */
+  readonly departedClients: number;
   /** By priority; undefined where none is set. */
   readonly codecs: readonly (CodecSpec | undefined)[];
   readonly poolName: string;
@@ -127,8 +129,10 @@ export interface Device extends BlockDevice {
   setDiskSize(sizeBytes: number): Promise<void>;
   /** Stops running operations, frees everything, closes the backing store and restores every default. */
   reset(): Promise<void>;
-  /** They outlast a reset. */
+  /** For writes and zeroing. They outlast a reset. */
   readonly writeListeners: WriteListener[];
+  /** The same for reads. */
+  readonly readListeners: WriteListener[];
   /**
    * Frees pages that the host is known to be done with. False, with none freed, while a request waits on one.
    * It takes no break, so give it a few thousand stored pages at most.

@@ -26,10 +26,21 @@ import { type DeviceEnvironment, Settings } from './settings.js';
 import { throttleFaults } from './throttle-faults.js';
 import { Volume } from './volume.js';
 
+function announce(listeners: readonly WriteListener[], offset: number, length: number): void {
+  for (let at = 0; at < listeners.length; at++) listeners[at](offset, length);
+}
+
+function announceAll(listeners: readonly WriteListener[], { count, offsets, lengths }: Transfers): void {
+  if (listeners.length === 0) return;
+  for (let item = 0; item < count; item++) announce(listeners, offsets[item], lengths[item]);
+}
+
 /** One zram device through its life: configured, given a size, used, and reset. */
 export class ZramDevice extends ConfigurableDevice implements Device {
   sizeBytes = 0;
   attachedClients = 0;
+  departedClients = 0;
+  readonly readListeners: WriteListener[] = [];
   readonly writeListeners: WriteListener[] = [];
   volume: Volume | undefined = undefined;
   /** Called when the device has been given a size, and when it is being reset. */
@@ -104,25 +115,27 @@ export class ZramDevice extends ConfigurableDevice implements Device {
 
   detach(): void {
     this.attachedClients--;
+    this.departedClients++;
   }
 
   read(transfers: Transfers): void {
+    announceAll(this.readListeners, transfers);
     this.sized().requests.read(transfers);
   }
 
   write(transfers: Transfers): void {
-    for (let item = 0; item < transfers.count; item++)
-      this.announceWrite(transfers.offsets[item], transfers.lengths[item]);
+    announceAll(this.writeListeners, transfers);
     this.sized().requests.write(transfers);
   }
 
   clear(operation: RangeOperation, offset: number, length: number): Outcome {
-    if (operation !== 'discard') this.announceWrite(offset, length);
+    if (operation !== 'discard') announce(this.writeListeners, offset, length);
     return this.sized().requests.clear(operation, offset, length);
   }
 
   enqueue(operation: Operation, offset: number, length: number, address: Address): Promise<Outcome> {
-    if (operation !== 'read' && operation !== 'discard') this.announceWrite(offset, length);
+    if (operation !== 'discard')
+      announce(operation === 'read' ? this.readListeners : this.writeListeners, offset, length);
     return this.sized().requests.enqueue(operation, offset, length, address);
   }
 
@@ -190,10 +203,6 @@ export class ZramDevice extends ConfigurableDevice implements Device {
   accessedAtMs(index: number): number {
     const slots = this.volume?.store.slots;
     return slots?.meta(index) ? slots.accessedAtMs(index) : 0;
-  }
-
-  private announceWrite(offset: number, length: number): void {
-    for (let at = 0; at < this.writeListeners.length; at++) this.writeListeners[at](offset, length);
   }
 
   private sized(): Volume {

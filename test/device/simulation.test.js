@@ -24,7 +24,11 @@ class Simulation {
   constructor(rig, random) {
     Object.assign(this, { rig, random });
     rig.refuseAllocation = () => this.failing && random.chance(0.05);
-    rig.device.writeListeners.push((offset, length) => this.announced.push(`${length} at ${offset}`));
+    for (const kind of ['read', 'write']) {
+      rig.device[`${kind}Listeners`].push((offset, length) =>
+        this.announced.push(`${kind} ${length} at ${offset}`),
+      );
+    }
     if (!rig.backing) return;
     rig.backing.beforeIo = async () => {
       for (let turns = random.below(6); turns >= 0; turns--) await turn();
@@ -58,7 +62,7 @@ class Simulation {
     for (const [item, result] of this.rig.submit(operation, run).entries()) {
       this.requests.push(result.then((ended) => ({ operation, ...ended, ...run[item] })));
     }
-    this.checkAnnounced(operation === 'write' ? ranges : []);
+    this.checkAnnounced(ranges, operation);
   }
 
   clear() {
@@ -85,10 +89,12 @@ class Simulation {
     this.checkAnnounced([]);
   }
 
-  /** Listeners hear of a change as it arrives, and of nothing else: no background work, and no later commit. */
-  checkAnnounced(ranges) {
+  /** Listeners hear of a request as it arrives, and of nothing else: no background work, and no later commit. */
+  checkAnnounced(ranges, kind = 'write') {
     const heard = [...new Set(this.announced.splice(0))].join();
-    const expected = [...new Set(ranges.map(({ offset, length }) => `${length} at ${offset}`))].join();
+    const expected = [
+      ...new Set(ranges.map(({ offset, length }) => `${kind} ${length} at ${offset}`)),
+    ].join();
     if (heard !== expected) this.surprises.push(`listeners heard "${heard}", not "${expected}"`);
   }
 

@@ -138,7 +138,7 @@ t.test('each refusal has the errno of the kernel', async (t) => {
   await refuses('EBUSY', () => device.reset());
   device.detach();
   await device.reset();
-  t.has(device, { sizeBytes: 0, memoryLimitBytes: 0, backingPath: undefined });
+  t.has(device, { sizeBytes: 0, departedClients: 1, memoryLimitBytes: 0, backingPath: undefined });
   t.same(device.codecs.filter(Boolean), [{ name: 'lz4' }]);
   t.same([backing.closed, tiering.auto, tiering.monitor.enabled], [true, false, false]);
   await device.setDiskSize(PAGE);

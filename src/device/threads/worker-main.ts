@@ -1,5 +1,11 @@
 // The program of a compression thread. It owns no state: all it does can be done again by the serving thread.
-import { type MessagePort, parentPort, receiveMessageOnPort, workerData } from 'node:worker_threads';
+import {
+  MessageChannel,
+  type MessagePort,
+  parentPort,
+  receiveMessageOnPort,
+  workerData,
+} from 'node:worker_threads';
 import type { Codec } from '../../codec/codec.js';
 import { createCodec } from '../../codec/registry.js';
 import { currentThreadId } from '../../linux/thread-id.js';
@@ -15,10 +21,18 @@ function report(message: Report): void {
   port.postMessage(message);
 }
 
+/** Frees a buffer now, by giving it to a closed port. A thread that makes no garbage would never collect it. */
+function free(buffer: ArrayBuffer): void {
+  const { port1 } = new MessageChannel();
+  port1.close();
+  port1.postMessage(undefined, [buffer]);
+}
+
 function obey(order: Order): void {
   const codec = codecs.get(order.codecId);
   if (order.kind === 'open') {
     codecs.set(order.codecId, createCodec(order.spec));
+    if (order.spec.dictionary) free(order.spec.dictionary.buffer as ArrayBuffer);
   } else if (order.kind === 'close') {
     codec?.dispose();
     codecs.delete(order.codecId);
