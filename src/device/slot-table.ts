@@ -73,6 +73,8 @@ export class SlotTable {
     words[wordOf(index, HIGH)] = high;
     const oldMeta = words[wordOf(index, META)];
     words[wordOf(index, META)] = (oldMeta & TIME_BITS) | meta;
+    // The commonest case, a page written again, is counted and marked already.
+    if (kindOf(oldMeta) === Kind.pooled) return;
     const leaf = leafOf(index);
     if (oldMeta === 0) this.residentBytes += segment.addTo(leaf);
     const mark = kindOf(meta) === Kind.pooled || kindOf(meta) === Kind.grouped ? 1 << windowInLeaf(index) : 0;
