@@ -1,5 +1,3 @@
-import { existsSync } from 'node:fs';
-import type { Logger } from 'pino';
 import { systemClock } from '../linux/clock.js';
 import { messageOf } from '../linux/errno.js';
 import { exitImmediately } from '../linux/own-process.js';
@@ -8,13 +6,11 @@ import type { Settings } from './config/settings.js';
 import type { Hardening } from './hardening.js';
 import type { DaemonLog } from './log/daemon-log.js';
 import { guardProcess } from './process-guards.js';
+import { waitForBackingDevices } from './service/backing-wait.js';
 import { ServiceStatus } from './service-status.js';
 import { disconnect, hostReleaseSteps } from './shutdown/release-steps.js';
 import { ReleaseWait } from './shutdown/release-wait.js';
 import { startDaemon, type Daemon } from './start-daemon.js';
-
-const DEVICE_WAIT_MS = 60_000;
-const DEVICE_POLL_MS = 100;
 
 export interface ServeOptions {
   readonly settings: Settings;
@@ -22,16 +18,6 @@ export interface ServeOptions {
   readonly hardening: Hardening | undefined;
   /** For the person who started the daemon, once it is ready. */
   readonly advice: string;
-}
-
-/** The service starts before udev has seen every disk. One that never comes is reported when it is opened. */
-async function waitForBackingDevices({ devices }: Settings, log: Logger): Promise<void> {
-  const deadlineMs = systemClock.nowMs() + DEVICE_WAIT_MS;
-  for (const path of devices.flatMap(({ backingPath }) => backingPath?.value ?? [])) {
-    if (!path.startsWith('/dev/') || existsSync(path)) continue;
-    log.info(`waiting for ${path}`);
-    while (!existsSync(path) && systemClock.nowMs() < deadlineMs) await systemClock.pause(DEVICE_POLL_MS);
-  }
 }
 
 /** The daemon's whole life. It ends the process, unless start-up fails: then it cleans up and throws. */
@@ -53,9 +39,31 @@ export async function serve({ settings, output, hardening, advice }: ServeOption
     guardProcess(log, { onStop, isKernelClientAttached: () => findClients().length > 0 });
   });
 
+  const stopAndExit = async (): Promise<never> => {
+    await cleanUp();
+    log.info('stopped');
+    // A normal exit waits for the thread that a stuck reader holds.
+    if (!(await output.flush())) exitImmediately(0);
+    process.exit(0);
+  };
+
+  const devicesOrSignal = status.supervised
+    ? await Promise.race([
+        stopSignal,
+        waitForBackingDevices(settings.devices, { log, status, clock: systemClock }),
+      ])
+    : settings.devices;
+  if (typeof devicesOrSignal === 'string') {
+    log.info(`stopping on ${devicesOrSignal}`);
+    return stopAndExit();
+  }
   try {
-    if (status.supervised) await waitForBackingDevices(settings, log);
-    daemon = await startDaemon({ settings, log, cleanups, hardening });
+    daemon = await startDaemon({
+      settings: { ...settings, devices: devicesOrSignal },
+      log,
+      cleanups,
+      hardening,
+    });
   } catch (error) {
     await cleanUp();
     await output.flush();
@@ -69,9 +77,5 @@ export async function serve({ settings, output, hardening, advice }: ServeOption
   await releaseWait.run();
   status.stopping('Stopping');
   cleanups.add(() => disconnect(findClients()));
-  await cleanUp();
-  log.info('stopped');
-  // A normal exit waits for the thread that a stuck reader holds.
-  if (!(await output.flush())) exitImmediately(0);
-  process.exit(0);
+  return stopAndExit();
 }

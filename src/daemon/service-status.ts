@@ -20,6 +20,10 @@ export class ServiceStatus {
     return this.socketName !== undefined;
   }
 
+  starting(status: string): void {
+    this.send([`STATUS=${status}`], 1);
+  }
+
   ready(status: string): void {
     this.send(['READY=1', `STATUS=${status}`], MAX_ATTEMPTS);
   }

@@ -21,6 +21,7 @@ t.test('the installed service', options, async (t) => {
   t.equal(facts['start.cgroup'], '0::/system.slice/uzram.service');
   t.equal(facts['start.sandbox'], 'NoNewPrivs: 1 Seccomp: 2');
   t.equal(facts['start.warnings'], '', 'the sandbox allows every hardening step');
+  t.equal(facts['start.dictionary.status'], '0', 'and a relative path in a control file');
 
   t.ok(facts['sleep.swapped'] >= 12);
   t.equal(facts['suspend.status'], '0');

@@ -38,6 +38,8 @@ t.test('the files', async (t) => {
   for (const path of [
     'etc/uzram.conf',
     'usr/lib/systemd/system/uzram.service',
+    'usr/lib/systemd/system/uzram-swap@.service',
+    'usr/lib/systemd/system-generators/uzram-generator',
     'usr/share/doc/uzram/docs/installing.md',
   ]) {
     t.ok(existsSync(join(root, path)), path);

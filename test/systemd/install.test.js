@@ -6,6 +6,13 @@ import t from 'tap';
 import { cleanEnvironment, scratchDirectory } from '../support/daemon.js';
 
 const CHECKOUT = resolve(import.meta.dirname, '../..');
+const UNITS = [
+  'uzram.service',
+  'uzram-ready.target',
+  'uzram-swap@.service',
+  'uzram-disk@.service',
+  'uzram-sleep.service',
+];
 const run = (program, args) => promisify(execFile)(program, args, { env: cleanEnvironment() });
 const install = (root, ...args) => run(join(CHECKOUT, 'scripts/install'), ['--destdir', root, ...args]);
 const filesIn = async (root) => (await run('find', [root, '!', '-type', 'd', '-printf', '%P\n'])).stdout;
@@ -25,6 +32,9 @@ t.test('install, upgrade and uninstall under a folder', async (t) => {
   const unit = fs.readFileSync(join(root, 'usr/lib/systemd/system/uzram.service'), 'utf8');
   t.match(unit, `ExecStart=${node} /usr/lib/uzram/bin/uzram serve`);
   t.notMatch(unit, root);
+  const generator = join(root, 'usr/lib/systemd/system-generators/uzram-generator');
+  t.match(fs.readFileSync(generator, 'utf8'), `${node} /usr/lib/uzram/bin/uzram service generate`);
+  t.equal(fs.statSync(generator).mode & 0o777, 0o755);
   t.ok(fs.existsSync(join(root, 'usr/lib/systemd/system/sleep.target.requires/uzram-sleep.service')));
 
   fs.appendFileSync(config, 'threads = 1\n');
@@ -38,30 +48,11 @@ t.test('the units are clean, as shipped and as installed', async (t) => {
   const root = scratchDirectory(t);
   await install(root, '--units-only');
   for (const folder of [join(CHECKOUT, 'systemd'), join(root, 'usr/local/lib/systemd/system')]) {
-    const units = ['uzram.service', 'uzram-sleep.service'].map((name) => join(folder, name));
+    const units = UNITS.map((name) => join(folder, name));
     t.same(await run('systemd-analyze', ['verify', ...units]), { stdout: '', stderr: '' });
   }
   await install(root, '--units-only', '--uninstall');
   t.equal(await filesIn(root), '', 'an untouched configuration goes with them');
-});
-
-t.test('the enabled service makes no ordering cycle at boot', async (t) => {
-  const units = scratchDirectory(t);
-  const unit = join(units, 'uzram.service');
-  fs.copyFileSync(join(CHECKOUT, 'systemd/uzram.service'), unit);
-  fs.mkdirSync(join(units, 'swap.target.wants'));
-  fs.symlinkSync(unit, join(units, 'swap.target.wants/uzram.service'));
-  const verifyBoot = () =>
-    run('env', [
-      `SYSTEMD_UNIT_PATH=${units}:`,
-      'systemd-analyze',
-      'verify',
-      '--man=no',
-      'basic.target',
-    ]).catch((failure) => failure);
-  t.notMatch((await verifyBoot()).stderr, /cycle/);
-  fs.appendFileSync(unit, '[Unit]\nAfter=sysinit.target\n');
-  t.match((await verifyBoot()).stderr, /cycle/, 'and this check would see one');
 });
 
 t.test('mistakes are named, and nothing is written', async (t) => {

@@ -3,19 +3,52 @@ import { SYSTEM_CONFIG_PATH } from '../../daemon/paths.js';
 import { asUsageError } from '../errors.js';
 import { examples } from '../format.js';
 
-const STEPS = ['activate', 'clean', 'sleep', 'wake'] as const;
+const STEPS = [
+  'activate',
+  'clean',
+  'sleep',
+  'wake',
+  'generate',
+  'start-units',
+  'start-device',
+  'stop-device',
+] as const;
+
+type Step = (typeof STEPS)[number];
+
+const OPERANDS: Partial<Record<Step, string>> = {
+  generate: 'a folder',
+  'start-device': 'a device, such as zram0',
+  'stop-device': 'a device, such as zram0',
+};
 
 const STEP_HELP = `
 Steps:
-  activate   turn the running daemon's configured devices into swap and mounts
-  clean      take down what a killed daemon left behind
-  sleep      take all uzram swap off; if this fails, the host must not sleep
-  wake       put that swap back`;
+  activate            turn the running daemon's configured devices into swap and mounts
+  clean               take down what a killed daemon left behind
+  sleep               take all uzram swap off; if this fails, the host must not sleep
+  wake                put that swap back
 
-async function runStep(step: (typeof STEPS)[number], { config }: { config: string }): Promise<void> {
-  if (process.geteuid?.() !== 0) throw new Error('this changes the host, and needs root: try sudo');
+Steps for systemd alone:
+  generate DIR        write the mount units that the configuration asks for
+  start-units         load and start the units of all devices
+  start-device NAME   set up one device, for its unit
+  stop-device NAME    take its swap off, or unmount it`;
+
+function checkOperand(step: Step, operand: string): void {
+  const wanted = OPERANDS[step];
+  if (wanted && !operand) throw new Error(`${step} needs ${wanted}`);
+  if (!wanted && operand) throw new Error(`${step} takes no argument, but got ${operand}`);
+}
+
+async function runStep(step: Step, given: string | undefined, { config }: { config: string }): Promise<void> {
+  const operand = given ?? '';
+  await asUsageError(() => checkOperand(step, operand));
+  if (step !== 'generate') {
+    if (process.geteuid?.() !== 0) throw new Error('this changes the host, and needs root: try sudo');
+    (await import('../../daemon/hardening.js')).shedHardening();
+  }
   const say = (sentence: string): void => console.log(sentence);
-  (await import('../../daemon/hardening.js')).shedHardening();
   if (step === 'sleep' || step === 'wake') {
     const { prepareForSleep, wake } = await import('../../daemon/service/sleep.js');
     return step === 'sleep' ? prepareForSleep(say) : wake(say);
@@ -24,8 +57,17 @@ async function runStep(step: (typeof STEPS)[number], { config }: { config: strin
   const settings = await asUsageError(() => loadSettings({ '--config': config }));
   if (step === 'clean')
     return (await import('../../daemon/service/clean.js')).clean(settings.socketPath, say);
+  // The unit's mask is for the daemon's files. Units and mount points are for everyone.
+  process.umask(0o022);
+  if (step === 'generate') {
+    const { planUnits, readHostMounts, writeUnits } = await import('../../daemon/service/unit-files.js');
+    return writeUnits(operand, planUnits(settings, readHostMounts(settings.socketPath)));
+  }
   await (await import('../connect.js')).connectToDaemon({ control: settings.controlPath });
-  await (await import('../../daemon/service/activate.js')).activate(settings, say);
+  if (step === 'activate') return (await import('../../daemon/service/activate.js')).activate(settings, say);
+  const { startDevice, startUnits, stopDevice } = await import('../../daemon/service/start-units.js');
+  if (step === 'start-units') return startUnits(settings, say);
+  return (step === 'start-device' ? startDevice : stopDevice)(settings, operand, say);
 }
 
 export function registerService(program: Command): void {
@@ -33,6 +75,7 @@ export function registerService(program: Command): void {
     .command('service')
     .description('run one step of the systemd units; other init systems can use them too')
     .addArgument(new Argument('<step>').choices(STEPS))
+    .argument('[name]', 'the device or folder of a step that takes one')
     .option('--config <file>', "the daemon's configuration", SYSTEM_CONFIG_PATH)
     .addHelpText('after', `${STEP_HELP}\n${examples('uzram service activate --config /etc/uzram.conf')}`)
     .action(runStep);

@@ -16,8 +16,11 @@ export async function clean(socketPath: string, say: Say): Promise<void> {
   if (!(await isDaemonGone(socketPath))) return;
   const status = new ServiceStatus();
   setInterval(() => status.extendTimeout(), EXTEND_EVERY_MS).unref();
-  for (const { path, mountPoints } of findAttachments(socketPath)) {
-    if (mountPoints.length === 0) continue;
+  const mounted = findAttachments(socketPath).filter(({ mountPoints }) => mountPoints.length > 0);
+  const deepestFirst = mounted.sort(
+    (left, right) => right.mountPoints[0].length - left.mountPoints[0].length,
+  );
+  for (const { path, mountPoints } of deepestFirst) {
     // Lazily, since programs may hold on to files whose contents are lost anyway.
     await runTool('umount', ['--lazy', '--all-targets', path]);
     say(`unmounted ${mountPoints.join(' and ')}, whose daemon is gone`);

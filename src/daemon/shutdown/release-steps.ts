@@ -2,6 +2,7 @@ import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { errnoCodeOf } from '../../linux/errno.js';
 import { runWithoutForking } from '../../linux/exec.js';
+import { describeHolders, isWithin, JOURNAL_FOLDER } from '../service/mount-holders.js';
 import { swapOffApart } from '../swap/apart.js';
 import { describeUse } from '../swap/nbd-devices.js';
 import { missingRoomNowBytes } from '../swap/swap-off.js';
@@ -56,17 +57,35 @@ export async function disconnect(clients: readonly KernelClient[]): Promise<void
   for (const { path } of ownOf(clients)) await runTool('nbd-client', ['-d', path]);
 }
 
+/** Returns what keeps each device that is not swap in use. */
+async function unmount(disks: readonly KernelClient[]): Promise<string[]> {
+  const failures: string[] = [];
+  const depthOf = ({ mountPoints }: KernelClient): number => mountPoints[0]?.length ?? 0;
+  for (const disk of [...disks].sort((left, right) => depthOf(right) - depthOf(left))) {
+    const { path, mountPoints } = disk;
+    if (mountPoints.some((mountPoint) => isWithin(JOURNAL_FOLDER, mountPoint))) {
+      await runUnhurried('timeout 10 journalctl --relinquish-var');
+    }
+    const said = mountPoints.length > 0 ? await runUnhurried(`umount --all-targets ${path}`) : '';
+    if (said !== '') failures.push((await describeHolders(disk)) ?? said.replaceAll('\n', ' '));
+    else if (await isClaimed(path)) {
+      failures.push((await describeHolders({ path, mountPoints: [] })) ?? `${path} is in use`);
+    }
+  }
+  return failures;
+}
+
 async function release(socketPath: string, clients: readonly KernelClient[]): Promise<void> {
   const own = ownOf(clients);
-  const failures: string[] = [];
-  for (const { path } of own.filter(({ mountPoints }) => mountPoints.length > 0)) {
-    const said = await runUnhurried(`umount --all-targets ${path}`);
-    if (said !== '') failures.push(said.replaceAll('\n', ' '));
-  }
-  // Asked here, since the child that would say so is itself too much for a host with no memory left.
-  if (!mayFit(own)) {
+  const failures = await unmount(own.filter(({ swaps }) => swaps.length === 0));
+  const hasSwap = own.some(({ swaps }) => swaps.length > 0);
+  if (hasSwap && failures.length > 0 && !(await isHostShuttingDown())) {
+    // The wait has no limit, and the host goes on working meanwhile.
+    failures.push('swap stays on until that is free');
+  } else if (!mayFit(own)) {
+    // Asked here, since the child that would say so is itself too much for a host with no memory left.
     failures.push('the swapped pages do not fit in memory: stop some programs or add other swap');
-  } else if (own.some(({ swaps }) => swaps.length > 0)) {
+  } else if (hasSwap) {
     await swapOffApart(socketPath);
   }
   for (const { swaps, mountPoints } of clients.filter((client) => !own.includes(client))) {

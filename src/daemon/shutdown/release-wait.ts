@@ -8,6 +8,8 @@ import type { ReleaseSteps } from './release-steps.js';
 const POLL_MS = 250;
 const FIRST_RETRY_MS = 2000;
 const MAX_RETRY_MS = 60_000;
+/** To try an unmount costs little. A swapoff that fails has first run the host out of memory. */
+const MAX_UNMOUNT_RETRY_MS = 4000;
 
 export interface ReleaseWaitOptions {
   readonly findClients: () => KernelClient[];
@@ -81,7 +83,8 @@ export class ReleaseWait {
       status.stopping(`Still serving: ${uses}: ${this.failure}`);
     }
     this.retryAtMs = clock.nowMs() + this.retryDelayMs;
-    this.retryDelayMs = Math.min(2 * this.retryDelayMs, MAX_RETRY_MS);
+    const isMounted = clients.some(({ mountPoints }) => mountPoints.length > 0);
+    this.retryDelayMs = Math.min(2 * this.retryDelayMs, isMounted ? MAX_UNMOUNT_RETRY_MS : MAX_RETRY_MS);
   }
 
   /**

@@ -8,7 +8,12 @@ const PACKAGES: Readonly<Record<string, string>> = {
   mount: 'mount',
   umount: 'mount',
   'mkfs.ext2': 'e2fsprogs',
+  'mkfs.ext3': 'e2fsprogs',
   'mkfs.ext4': 'e2fsprogs',
+  'mkfs.btrfs': 'btrfs-progs',
+  'mkfs.f2fs': 'f2fs-tools',
+  'mkfs.vfat': 'dosfstools',
+  'mkfs.xfs': 'xfsprogs',
 };
 
 /** sudo, cron and su often leave the administrator's folders out of PATH. */

@@ -2,7 +2,7 @@
 # What the tests of the installed service share.
 PATH=${PATH#*:} S=/run/uzram/nbd.sock C=/run/uzram/control
 
-trap 'journalctl --quiet --output short-monotonic --unit uzram --unit uzram-sleep' EXIT
+trap 'journalctl --quiet --output short-monotonic --unit "uzram*"' EXIT
 
 swaps() { awk 'NR > 1 { print $1, $5 }' /proc/swaps | xargs; }
 swapped_mib() { awk 'NR > 1 { sum += $4 } END { print int(sum / 1024) }' /proc/swaps; }

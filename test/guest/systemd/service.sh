@@ -18,6 +18,11 @@ fact start.cgroup "$(cat "/proc/$pid/cgroup")"
 fact start.sandbox "$(grep -E '^(NoNewPrivs|Seccomp):' "/proc/$pid/status" | xargs)"
 fact start.warnings "$(journalctl --quiet --output cat --priority warning --identifier uzram)"
 
+# The daemon may look at the working directory of a process that has more capabilities.
+number=$(cat $C/zram-control/hot_add)
+echo zstd >"$C/zram$number/comp_algorithm"
+try start.dictionary sh -c "cd docs && echo algo=zstd dict=service.md >$C/zram$number/algorithm_params"
+
 step sleep
 # The kernel freezes every process, and then wakes by itself. The drop-in shows the swap at that moment.
 echo freezer >/sys/power/pm_test

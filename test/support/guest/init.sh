@@ -38,6 +38,13 @@ if [ -n "$with_systemd" ]; then
     ln -s /dev/null $units/$unit
   done
   printf '[Service]\nType=simple\nOOMPolicy=continue\nExecStart=/bin/bash /.guest/main.sh\n' >$units/guest.service
+  # The kernel argument before_systemd=SCRIPT sets the host up as an earlier boot would have left it.
+  if [ -n "$before_systemd" ]; then
+    mount -t proc proc /root/proc
+    mount -o bind /dev /root/dev
+    PATH=$guest_path /bin/chroot /root /bin/bash -c 'cd "$0" && . "$1"' "$start_folder" "$before_systemd"
+    umount /root/proc /root/dev
+  fi
   exec switch_root /root /lib/systemd/systemd --unit=guest.service
 fi
 
