@@ -33,7 +33,10 @@ function simulate(host, script) {
   };
   const note = (line) => seen.log.push(line);
   const wait = new ReleaseWait({
-    findClients: () => (host.usedBytes === undefined ? [] : [{ path: '/dev/nbd0', swaps: [{ ...host }] }]),
+    findClients: () =>
+      host.usedBytes === undefined
+        ? []
+        : [{ path: '/dev/nbd0', swaps: [{ ...host }], mountPoints: host.mountPoints ?? [] }],
     steps,
     status: { supervised: true, stopping() {}, extendTimeout: () => seen.extensionsAtMs.push(nowMs) },
     log: { info: note, warn: note, error: note },
@@ -60,6 +63,14 @@ t.test('a failing swapoff is retried ever more rarely, and at once on another si
   ]);
   t.equal(seen.log.length, 4, 'the same reason is not repeated unasked');
   t.ok(seen.extensionsAtMs.at(-1) > 195_000, 'systemd is kept waiting throughout');
+});
+
+t.test('a mount that has come free is soon noticed, however long it was busy', async (t) => {
+  const host = { usedBytes: 1, refusal: 'busy', mountPoints: ['/mnt'] };
+  const seen = await simulate(host, (nowMs) => {
+    if (nowMs === 123_000) host.refusal = undefined;
+  });
+  t.equal(seen.endedAtMs, 126_000);
 });
 
 t.test('swap that cannot fit is tried again only when there is room', async (t) => {
