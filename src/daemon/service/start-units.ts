@@ -63,6 +63,8 @@ export async function startUnits(settings: Settings, say: Say): Promise<void> {
     .split('\n')
     .map((line) => line.trim().split(/\s+/));
   await dropOtherUnits(jobs, units);
+  // Nor should a section that has gone stay on the list of failures.
+  await systemctl('reset-failed', 'uzram-swap@*', 'uzram-disk@*');
 
   // At boot a mount's parent may be waiting for swap.target, and that for us. The boot itself waits for the mounts.
   const isBooting = jobs.some(([, unit]) => unit === 'sysinit.target');
