@@ -1,16 +1,25 @@
 import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
 import { reportFailure } from './errors.js';
-import { createRootCommand, type RegisterCommand } from './root-command.js';
+import type { RegisterCommand } from './root-command.js';
+
+/** Elsewhere, the kernel's structures and numbers differ from those in src/linux. */
+function refuseUnsupportedHost({ platform, arch }: NodeJS.Process): void {
+  if (platform === 'linux' && (arch === 'x64' || arch === 'arm64')) return;
+  throw new Error(`this Node.js is for ${platform} on ${arch}, and uzram needs Linux on x86-64 or arm64`);
+}
 
 /** Loads only the command that is named, if one is: the daemon would keep the others in memory for good. */
 async function loadProgram(name = ''): Promise<Command> {
   const file = new URL(`commands/${name}.js`, import.meta.url);
   if (!/^[a-z-]+$/.test(name) || !existsSync(file)) return (await import('./program.js')).createProgram();
+  const { createRootCommand } = await import('./root-command.js');
   return createRootCommand(Object.values((await import(file.href)) as Record<string, RegisterCommand>));
 }
 
 try {
+  // Nothing that this file imports statically may load a native module.
+  refuseUnsupportedHost(process);
   await (await loadProgram(process.argv[2])).parseAsync();
 } catch (error) {
   process.exitCode = reportFailure(error);

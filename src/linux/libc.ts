@@ -1,8 +1,31 @@
 import koffi from 'koffi';
 import { ErrnoError, errnoCodeOfNumber } from './errno.js';
 
-/** The C library. Pass addresses as `uintptr_t`: koffi then takes and gives plain numbers, its fastest path. */
+/**
+ * The C library: musl answers to this name too. Bind only what both it and glibc 2.28 have.
+ * Pass addresses as `uintptr_t`: koffi then takes and gives plain numbers, its fastest path.
+ */
 export const libc = koffi.load('libc.so.6');
+
+/** Calls whose wrappers old glibc or musl lack. For the last two, musl has wrappers that always fail. */
+export const SYSTEM_CALL_NUMBERS = {
+  gettid: { x64: 186, arm64: 178 },
+  tgkill: { x64: 234, arm64: 131 },
+  sched_setscheduler: { x64: 144, arm64: 119 },
+  sched_getscheduler: { x64: 145, arm64: 120 },
+} as const;
+
+const syscall = libc.func('long syscall(long, long, long, const void *)') as (...values: unknown[]) => number;
+
+/** Makes a call by its number. A third argument is a pointer, or null for zero. */
+export function systemCall(
+  name: keyof typeof SYSTEM_CALL_NUMBERS,
+  first = 0,
+  second = 0,
+  third: Int32Array | null = null,
+): number {
+  return syscall(SYSTEM_CALL_NUMBERS[name][process.arch as 'x64' | 'arm64'], first, second, third);
+}
 
 /** The errno that this thread's latest C call left. */
 export function lastErrno(): number {

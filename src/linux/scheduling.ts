@@ -1,4 +1,4 @@
-import { failureOf, libc } from './libc.js';
+import { failureOf, libc, systemCall } from './libc.js';
 
 export const SchedulingPolicy = { normal: 0, fifo: 1, roundRobin: 2 } as const;
 export type SchedulingPolicy = (typeof SchedulingPolicy)[keyof typeof SchedulingPolicy];
@@ -6,12 +6,6 @@ export type SchedulingPolicy = (typeof SchedulingPolicy)[keyof typeof Scheduling
 const PR_SET_IO_FLUSHER = 57;
 const PR_GET_IO_FLUSHER = 58;
 
-const setScheduler = libc.func('int sched_setscheduler(int, int, const void *)') as (
-  threadId: number,
-  policy: number,
-  priority: Int32Array,
-) => number;
-const getScheduler = libc.func('int sched_getscheduler(int)') as (threadId: number) => number;
 const prctl = libc.func('int prctl(int, unsigned long, unsigned long, unsigned long, unsigned long)') as (
   ...values: [number, number, number, number, number]
 ) => number;
@@ -22,11 +16,11 @@ function check(call: string, result: number): void {
 
 /** For one thread. Threads and processes that it starts inherit the policy. */
 export function setSchedulingPolicy(threadId: number, policy: SchedulingPolicy, priority: number): void {
-  check('sched_setscheduler', setScheduler(threadId, policy, Int32Array.of(priority)));
+  check('sched_setscheduler', systemCall('sched_setscheduler', threadId, policy, Int32Array.of(priority)));
 }
 
 export function isRealTime(): boolean {
-  const policy = getScheduler(0);
+  const policy = systemCall('sched_getscheduler');
   return policy === SchedulingPolicy.fifo || policy === SchedulingPolicy.roundRobin;
 }
 

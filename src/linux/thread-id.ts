@@ -1,11 +1,11 @@
-import { libc } from './libc.js';
+import { systemCall } from './libc.js';
 
 /** The kernel's id of the calling thread. */
-export const currentThreadId = libc.func('int gettid()') as () => number;
-
-const tgkill = libc.func('int tgkill(int, int, int)') as (pid: number, tid: number, signal: number) => number;
+export function currentThreadId(): number {
+  return systemCall('gettid');
+}
 
 /** Whether a thread of this process still exists. */
 export function threadExists(threadId: number): boolean {
-  return tgkill(process.pid, threadId, 0) === 0;
+  return systemCall('tgkill', process.pid, threadId) === 0;
 }
