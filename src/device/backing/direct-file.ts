@@ -1,13 +1,14 @@
 import { type FileHandle, realpath, statfs, unlink } from 'node:fs/promises';
 import koffi from 'koffi';
 import { ErrnoError, errnoCodeOf, messageOf } from '../../linux/errno.js';
-import { allocateFile } from '../../linux/file-calls.js';
+import { allocateFile, isMarkedNoCopyOnWrite, markNoCopyOnWrite } from '../../linux/file-calls.js';
 import { type Address, PAGE_BYTES, Region } from '../../linux/memory.js';
 import type { BackingFile } from './backing-file.js';
 import { MAX_RESERVED_BLOCKS, markerBlock, reservedBlocksOf } from './signatures.js';
 import { isSameStore, statIfPresent } from './store-guards.js';
 
 const ZERO_FILL_BLOCKS = 256;
+const BTRFS_SUPER_MAGIC = 0x9123683e;
 
 export interface OpenedStore {
   readonly path: string;
@@ -72,7 +73,7 @@ export class DirectFile implements BackingFile {
     const { handle } = this.store;
     // A fallocate that fails has first taken all the room that there was, from every other program.
     const neededBytes = blockCount * PAGE_BYTES - (await handle.stat()).blocks * 512;
-    const { bavail, blocks, bsize } = await statfs(`/proc/self/fd/${handle.fd}`);
+    const { bavail, blocks, bsize, type } = await statfs(`/proc/self/fd/${handle.fd}`);
     if (blocks > 0 && neededBytes > bavail * bsize) {
       throw new ErrnoError(
         'ENOSPC',
@@ -80,6 +81,7 @@ export class DirectFile implements BackingFile {
           'give it a smaller file of your own, made with truncate -s',
       );
     }
+    if (type === BTRFS_SUPER_MAGIC) await this.stopCopyOnWrite();
     try {
       await allocateFile(handle.fd, blockCount * PAGE_BYTES);
     } catch (error) {
@@ -89,6 +91,16 @@ export class DirectFile implements BackingFile {
         await this.writeBytes(block, zeros.bytes.subarray(0, (blockCount - block) * PAGE_BYTES));
       }
     }
+  }
+
+  /** With it, rewriting a block needs new room and much memory, just when the host may have neither. */
+  private async stopCopyOnWrite(): Promise<void> {
+    const { handle, sizeBytes } = this.store;
+    if (await isMarkedNoCopyOnWrite(handle.fd)) return;
+    await handle.truncate(0);
+    // Btrfs on a zoned disk refuses, and the store still works there.
+    await markNoCopyOnWrite(handle.fd).catch(() => undefined);
+    await handle.truncate(sizeBytes);
   }
 
   /** The marker is on the disk before any page is, so that the store is known as ours after a power cut too. */
