@@ -17,6 +17,11 @@ export interface Export {
 const MAX_QUOTED_LENGTH = 64;
 const MAX_SUGGESTED_NAMES = 16;
 
+/** Clients that list the exports go on to ask about each, and give up at the first refusal. */
+export function readyExportNames(exports: Exports): string[] {
+  return exports.names().filter((name) => (exports.find(name)?.sizeBytes ?? 0) > 0);
+}
+
 /** Finds an export that is ready for clients, or refuses the option with advice. */
 export function findReadyExport(exports: Exports, askedName: string): Export {
   const device = exports.find(askedName);

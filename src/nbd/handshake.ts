@@ -1,7 +1,7 @@
 import { performance } from 'node:perf_hooks';
 import type { BlockDevice } from '../device/block-device.js';
 import { PAGE_BYTES } from '../linux/memory.js';
-import { findReadyExport, type Export, type Exports } from './exports.js';
+import { findReadyExport, readyExportNames, type Export, type Exports } from './exports.js';
 import { MAX_OPTION_BYTES, MAX_PAYLOAD_BYTES } from './limits.js';
 import { Pause, type Link } from './link.js';
 import { OptionFields, OptionRefusal, uint16, uint32, uint64 } from './option-fields.js';
@@ -107,7 +107,7 @@ export class Handshake {
         break;
       case Option.list:
         fields.end();
-        for (const name of this.exports.names()) {
+        for (const name of readyExportNames(this.exports)) {
           this.reply(OptionReply.server, uint32(Buffer.byteLength(name)), Buffer.from(name));
         }
         break;

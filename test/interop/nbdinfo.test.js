@@ -63,3 +63,18 @@ t.test('a device without a size tells its clients what to do', needs('nbdinfo', 
     { 'export-name': 'zram1', 'export-size': 2 * MIB },
   ]);
 });
+
+t.test('a device without a size does not spoil the list', needs('nbdinfo', 'qemu-nbd'), async (t) => {
+  const daemon = await startDaemon(t, ['--devices', '2', '--size', '1M']);
+  const listed = async () => [
+    (await info('--list', daemon.uri())).exports.map((entry) => entry['export-name']),
+    (await run('qemu-nbd', ['-L', '-k', daemon.socket])).match(/zram\d/g) ?? [],
+  ];
+  await daemon.write('zram1/reset', '1');
+  t.same(await listed(), [['zram0'], ['zram0']]);
+  await daemon.write('zram1/disksize', '1M');
+  await daemon.write('zram0/reset', '1');
+  t.same(await listed(), [['zram1'], ['zram1']], 'even if it is the default export');
+  await daemon.write('zram1/reset', '1');
+  t.same(await listed(), [[], []]);
+});

@@ -29,7 +29,7 @@ t.test('LIST and INFO describe exports without attaching', async (t) => {
   const { negotiating, device } = await startServer(t, { others });
   const client = await negotiating();
   t.same(client.greeting, GREETING);
-  const listed = ['zram0', 'zram1', 'zram2'].map((name) => [REP.server, string(name)]);
+  const listed = ['zram0', 'zram1'].map((name) => [REP.server, string(name)]);
   t.same(brief(await client.option(OPT.list)), [...listed, ACK]);
   t.same(brief(await client.option(OPT.info, infoData('', [1, 2, 3, 999]))), [
     [REP.info, join(u16(1), 'zram0')],
