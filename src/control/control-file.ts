@@ -10,6 +10,8 @@ export interface ControlFile {
   /** Within the control directory, as in `zram0/disksize`. */
   readonly path: string;
   readonly attribute: AttributeDescription;
+  /** A length that the text stays within, found without making the text. */
+  maxBytes(): number;
   /** The text, in pieces. Let other work run between them. */
   read(): Iterable<string>;
   write(value: string, context?: WriteContext): Promise<void>;
@@ -35,6 +37,14 @@ function cleanValue(text: string, verbatim = false): string {
   return verbatim ? value : value.trim();
 }
 
+/** Keeps `last_error` within a page, even if a cause names a very long path. */
+function shortLine(text: string): string {
+  const keptCharacters = MAX_VALUE_BYTES / 8;
+  const line = text.replaceAll('\n', ' ');
+  if (line.length <= 2 * keptCharacters) return line;
+  return `${line.slice(0, keptCharacters)}...${line.slice(-keptCharacters)}`;
+}
+
 export function bindAttribute<Owner>(attribute: Attribute<Owner>, home: FileOwner<Owner>): ControlFile {
   const { name, read, write } = attribute;
   const presentOwner = (): Owner => {
@@ -44,6 +54,7 @@ export function bindAttribute<Owner>(attribute: Attribute<Owner>, home: FileOwne
   return {
     path: `${home.directory}/${name}`,
     attribute,
+    maxBytes: () => attribute.maxBytes?.(home.owner) ?? MAX_VALUE_BYTES,
     read() {
       if (!read) throw new ErrnoError('EACCES', `${name} is write-only`);
       const content = read(presentOwner());
@@ -55,7 +66,7 @@ export function bindAttribute<Owner>(attribute: Attribute<Owner>, home: FileOwne
         await write(presentOwner(), cleanValue(value, attribute.verbatim), context);
       } catch (error) {
         const refusal = asErrnoError(error);
-        home.noteRefusal(`${name}: ${refusal.message.replaceAll('\n', ' ')} (${refusal.code})`);
+        home.noteRefusal(`${name}: ${shortLine(refusal.message)} (${refusal.code})`);
         throw refusal;
       }
     },

@@ -36,12 +36,14 @@ const MAJOR_VERSION = 7;
 const MINOR_VERSION = 31;
 const INIT_ATOMIC_TRUNCATE_BIG_WRITES = (1 << 3) | (1 << 5);
 const OPEN_DIRECT_IO = 1;
+const GET_ATTRIBUTES_HAS_HANDLE = 1;
 const SET_MODE_OR_OWNER = 0b111;
 const REQUEST_HEADER_BYTES = 40;
 const REPLY_HEADER_BYTES = 16;
 const WRITE_HEADER_BYTES = 40;
 const DIRECTORY_ENTRY_HEADER_BYTES = 24;
 const BLOCK_BYTES = 4096;
+const SECTOR_BYTES = 512;
 
 export interface FuseRequest {
   readonly opcode: number;
@@ -56,6 +58,7 @@ export interface NodeStatus {
   readonly inode: number;
   /** The type and the permissions. */
   readonly mode: number;
+  readonly sizeBytes: number;
   readonly modifiedAtSeconds: number;
 }
 
@@ -95,15 +98,18 @@ export const decode = {
   target: (body: Buffer): bigint => body.readBigUInt64LE(0),
   offset: (body: Buffer): number => Number(body.readBigUInt64LE(8)),
   sizeBytes: (body: Buffer): number => body.readUInt32LE(16),
+  /** Of a request for attributes: `lseek` names its open file, and `stat` and `fstat` do not. */
+  isForSeek: (body: Buffer): boolean => (body.readUInt32LE(0) & GET_ATTRIBUTES_HAS_HANDLE) !== 0,
   written: (body: Buffer): Buffer => body.subarray(WRITE_HEADER_BYTES),
   changesModeOrOwner: (body: Buffer): boolean => (body.readUInt32LE(0) & SET_MODE_OR_OWNER) !== 0,
 };
 
-/** The size is 0, as in /proc: tools then read to the end, and do not stop at a size that was only a guess. */
-function statusFields({ inode, mode, modifiedAtSeconds }: NodeStatus): (number | bigint)[] {
+function statusFields({ inode, mode, sizeBytes, modifiedAtSeconds }: NodeStatus): (number | bigint)[] {
   const time = BigInt(modifiedAtSeconds);
   const [user, group] = [process.getuid?.() ?? 0, process.getgid?.() ?? 0];
-  return [BigInt(inode), 0n, 0n, time, time, time, 0, 0, 0, mode, 1, user, group, 0, BLOCK_BYTES, 0];
+  // With fewer sectors than its size, `cp` and `tar` would take a file for a hole.
+  const sizes = [BigInt(sizeBytes), BigInt(Math.ceil(sizeBytes / SECTOR_BYTES))];
+  return [BigInt(inode), ...sizes, time, time, time, 0, 0, 0, mode, 1, user, group, 0, BLOCK_BYTES, 0];
 }
 
 function encodeDirectoryEntry({ name, status }: DirectoryEntry, nextOffset: number): Buffer {

@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { deviceTable } from '../../dist/control/attributes/table.js';
@@ -12,6 +13,7 @@ import {
 
 const options = { skip: fuseSkipReason() };
 const abortSkipReason = process.geteuid() !== 0 && !process.env.CI && 'only root can abort a connection';
+t.setTimeout(300_000);
 const unmount = (directory) => run('fusermount3', ['-u', '-z', directory]);
 
 t.test('the tree, its modes and its errnos', options, async (t) => {
@@ -72,6 +74,74 @@ t.test('block_state streams, to any kind of reader', options, async (t) => {
   const nextPageState = t.capture(device, 'nextPageState', device.nextPageState);
   await shell('head -n 1 block_state');
   t.ok(nextPageState().length <= 1024, 'only what is read is made');
+});
+
+const COPIERS = {
+  'busybox cat': 'busybox cat $1 > $2',
+  'busybox cat into a pipe': 'busybox cat $1 | cat > $2',
+  cp: 'cp --no-preserve=mode $1 $2',
+  'tail -c': 'tail -c 200000 $1 > $2',
+  'tail -n': 'tail -n 4000 $1 > $2',
+  'shutil.copyfile': `python3 -c 'import shutil, sys; shutil.copyfile(*sys.argv[1:])' $1 $2`,
+  splice: `python3 -c 'import os\nwhile os.splice(0, 1, 65536): pass' < $1 | cat > $2`,
+  readFileSync: `node -e 'fs.writeFileSync(process.argv[2], fs.readFileSync(process.argv[1]))' $1 $2`,
+};
+
+for (const mode of ['fuse', 'files']) {
+  t.test(
+    `programs that go by the size, or copy in the kernel, get it all (${mode})`,
+    { ...options, timeout: 120_000 },
+    async (t) => {
+      const { shell, device, client, folder, registry } = await startTestControl(t, mode);
+      await client.set('zram0/disksize', '1G');
+      await storePages(device, Buffer.alloc(3000 * 4096, 1));
+      const names = ['disksize', 'last_error', 'classes', 'block_state'];
+      const expected = await Promise.all(names.map((name) => client.get(`zram0/${name}`)));
+      for (const [copier, command] of Object.entries(COPIERS)) {
+        const { stderr } = await shell(`
+        copy() { rm -f $2; ${command}; }
+        for name in ${names.join(' ')} ../zram-control/hot_add; do copy $name ${folder}/\${name##*/}; done`);
+        const copies = [...names, 'hot_add'].map((name) => readFileSync(join(folder, name), 'utf8'));
+        const number = Object.keys(COPIERS).indexOf(copier) + 1;
+        t.ok(copies.join('|') === [...expected, `${number}\n`].join('|'), copier, { stderr });
+        t.equal(registry.list().length, number + 1);
+      }
+    },
+  );
+}
+
+t.test('readers that splice at the same time each get their own text', options, async (t) => {
+  const { shell, registry } = await startTestControl(t, 'fuse');
+  const { stdout } = await shell(`
+    ls -l ../zram-control > /dev/null
+    exec 3< writeback_limit; echo 22 > writeback_limit; exec 4< writeback_limit
+    busybox cat <&3; echo 4444 > writeback_limit; busybox cat <&4
+    for n in $(seq 30); do busybox cat ../zram-control/hot_add & done | sort -n; wc -c < disksize`);
+  const numbers = Array.from({ length: 30 }, (_, index) => index + 1);
+  t.equal(stdout, `${[22, 4444, ...numbers, 2].join('\n')}\n`);
+  t.equal(registry.list().length, 31);
+});
+
+t.test('block_state is whole even if pages are stored after it is opened', options, async (t) => {
+  const { shell, device, client } = await startTestControl(t, 'fuse');
+  await client.set('zram0/disksize', '1G');
+  await storePages(device, Buffer.alloc(1000 * 4096, 1), 1000);
+  device.attach();
+  const reader = shell(`
+    exec 3< block_state; stat -L -c '' /dev/fd/3; read -r
+    busybox cat <&3 | wc -l; tail -n 1 block_state | awk '{ print $1 }'`);
+  await until(() => reader.output.stdout === '\n');
+  await storePages(device, Buffer.alloc(500 * 4096, 1));
+  reader.child.stdin.end('\n');
+  t.equal((await reader).stdout, '\n1500\n1999\n');
+  device.detach();
+});
+
+t.test('open listings and long files are bounded, and leave room for the others', options, async (t) => {
+  const { shell } = await startTestControl(t, 'fuse');
+  const { stdout, stderr } = await shell(`
+    for n in $(seq 128); do exec {a}< classes {b}< .; done; cat classes; cat disksize`);
+  t.match([stdout, stderr], ['0\n', /^cat: classes: Too many open files in system\n$/]);
 });
 
 t.test('a long write holds up only its writer, and Ctrl-C stops it', options, async (t) => {

@@ -71,3 +71,31 @@ t.test('a daemon that is gone is not a refusal', async (t) => {
     code: 'ENOENT',
   });
 });
+
+t.test('clients that stall make way, and a daemon that is full of work says so', async (t) => {
+  const { client, socketPath, device } = await startTestControl(t, 'files');
+  await client.set('zram0/disksize', '1G');
+  await storePages(device, Buffer.alloc(10_000 * 4096, 1));
+  const sockets = [];
+  t.teardown(() => sockets.forEach((socket) => socket.destroy()));
+  const open = (text) => {
+    const socket = createConnection(socketPath).on('error', () => {});
+    sockets.push(socket);
+    return new Promise((resolve) => socket.write(text, resolve));
+  };
+  const isServed = async () => (await client.get('zram0/initstate').catch(() => '')) === '1\n';
+  for (const request of ['{"command":', '{"command":"get","path":"zram0/block_state"}\n']) {
+    for (let count = 0; count < 140; count++) await open(request);
+    await t.resolves(until(isServed), request);
+  }
+  for (const socket of sockets) socket.destroy();
+  const runs = holdCompaction(device);
+  await until(isServed);
+  while (runs.length < 128) {
+    const before = runs.length;
+    await open('{"command":"set","path":"zram0/compact","value":"1"}\n');
+    await until(() => runs.length > before);
+  }
+  await t.rejects(client.get('zram0/initstate'), { code: 'EAGAIN', message: /busy with 128/ });
+  t.notOk(runs.some(({ signal }) => signal.aborted));
+});

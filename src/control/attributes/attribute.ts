@@ -23,6 +23,8 @@ export interface Attribute<Owner = RegisteredDevice> {
   readonly longRunning?: true;
   /** Its value is a path, in which blanks count. Only the line end is removed. */
   readonly verbatim?: true;
+  /** For a text that can be longer than 4096 bytes: a length that it stays within. */
+  readonly maxBytes?: (owner: Owner) => number;
   readonly read?: (owner: Owner) => Content;
   /** `value` has no blanks or line ends around it. Refuses with an ErrnoError. */
   readonly write?: (owner: Owner, value: string, context: WriteContext) => void | Promise<void>;

@@ -1,10 +1,14 @@
 import type { Device, DeviceStats, PageState, TrafficStats } from '../../device/device.js';
+import { PAGE_BYTES } from '../../linux/memory.js';
 import { invalid } from '../values.js';
 import type { Attribute } from './attribute.js';
 import { columns, line } from './formats.js';
 
 const SECTOR_BYTES = 512;
 const PAGES_PER_PIECE = 256;
+const PAGE_LINE_BYTES = 40;
+/** The longest table has a row of under 100 bytes for each of 512 lists. */
+const MAX_CLASSES_BYTES = 64 * 1024;
 
 function trafficColumns({ requests, bytes, busyMs }: TrafficStats): number[] {
   return [requests, 0, bytes / SECTOR_BYTES, busyMs];
@@ -68,6 +72,14 @@ function* blockState(device: Device): Generator<string> {
   }
 }
 
+/** It leaves room for what clients store during the read. Some programs allocate this much, so it is no larger. */
+function maxBlockStateBytes(device: Device): number {
+  const storedPages = device.stats().originalBytes / PAGE_BYTES;
+  const pages = device.attachedClients === 0 ? storedPages : 2 * storedPages + 2 ** 16;
+  // With a size of 0, `sendfile` would not even ask, and so miss a refusal.
+  return Math.max(1, pages) * PAGE_LINE_BYTES;
+}
+
 export const statisticsAttributes: readonly Attribute[] = [
   {
     name: 'mm_stat',
@@ -121,6 +133,7 @@ export const statisticsAttributes: readonly Attribute[] = [
       'Its index, its last access in seconds since boot, and the flags `swhirn`, with a dot for each that is ' +
       'unset: same-filled, written back, huge, idle, recompressed, incompressible. EINVAL until started.',
     onDemand: true,
+    maxBytes: ({ device }) => maxBlockStateBytes(device),
     read({ device }) {
       if (!device.initialized) throw invalid(`${device.name} has no size yet; write disksize first`);
       return blockState(device);
@@ -130,6 +143,7 @@ export const statisticsAttributes: readonly Attribute[] = [
     name: 'classes',
     summary: "the allocator's own table",
     rules: 'Its columns depend on the [allocator](allocators.md).',
+    maxBytes: () => MAX_CLASSES_BYTES,
     read: ({ device }) => device.describeClasses(),
   },
 ];

@@ -1,6 +1,9 @@
+import { MAX_REGIONS } from '../../tiering/regions.js';
 import { parseInteger, parseSwitch } from '../values.js';
 import type { Attribute } from './attribute.js';
 import { columns, line } from './formats.js';
+
+const MAX_REGION_LINE_BYTES = 64;
 
 export const tieringAttributes: readonly Attribute[] = [
   {
@@ -72,6 +75,7 @@ export const tieringAttributes: readonly Attribute[] = [
     rules:
       'A line each: first page, one past the last page, samples out of 20 that saw an access, and for how many ' +
       'aggregations and milliseconds that level has held.',
+    maxBytes: () => MAX_REGIONS * MAX_REGION_LINE_BYTES,
     read: ({ tiering }) =>
       tiering.monitor.regions
         .map(({ firstPage, endPage, accesses, age, ageMs }) =>

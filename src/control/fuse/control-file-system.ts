@@ -8,7 +8,9 @@ import { isOwnThread, stopWithCaller, workingDirectoryOf } from './caller.js';
 import { type Node, Nodes } from './nodes.js';
 import { OpenFile } from './open-file.js';
 
-const MAX_HANDLES = 4096;
+const MAX_OPEN_FILES = 4096;
+/** A directory, or a file that can be longer than a page, holds up to about 200 KiB while it is open. */
+const MAX_OPEN_LARGE = 256;
 const ACCESS_MODE_MASK = 3;
 /** By O_RDONLY, O_WRONLY and O_RDWR. */
 const NEEDED_ACCESS = [constants.R_OK, constants.W_OK, constants.R_OK | constants.W_OK];
@@ -22,7 +24,9 @@ function checkAccess({ mode, path }: Node, access: number): void {
 export class ControlFileSystem {
   private readonly nodes: Nodes;
   private readonly files = new Map<bigint, OpenFile>();
+  private readonly filesByNode = new Map<bigint, OpenFile>();
   private readonly listings = new Map<bigint, DirectoryEntry[]>();
+  private readonly largeHandles = new Set<bigint>();
   private readonly runningWrites = new Set<AbortController>();
   private latestHandle = 0n;
 
@@ -44,7 +48,7 @@ export class ControlFileSystem {
         if (decode.changesModeOrOwner(body)) throw new ErrnoError('EPERM', 'modes and owners are fixed');
         return encode.status(this.nodes.get(node));
       case Opcode.getAttributes:
-        return encode.status(this.nodes.get(node));
+        return this.status(request);
       case Opcode.access:
         return checkAccess(this.nodes.get(node), decode.flags(body));
       case Opcode.open:
@@ -54,13 +58,14 @@ export class ControlFileSystem {
       case Opcode.write:
         return this.write(request, interrupted);
       case Opcode.release:
-        return void this.files.delete(decode.target(body));
+        this.filesByNode.delete(node);
+        return this.forget(this.files, body);
       case Opcode.openDirectory:
-        return encode.openDirectory(this.keep(this.listings, this.nodes.list(this.nodes.get(node))));
+        return encode.openDirectory(this.keep(this.listings, this.nodes.list(this.nodes.get(node)), true));
       case Opcode.readDirectory:
         return encode.directory(opened(this.listings, body), decode.offset(body), decode.sizeBytes(body));
       case Opcode.releaseDirectory:
-        return void this.listings.delete(decode.target(body));
+        return this.forget(this.listings, body);
       case Opcode.statFileSystem:
         return encode.fileSystemStatus();
       case Opcode.destroy:
@@ -86,13 +91,26 @@ export class ControlFileSystem {
     for (const work of this.runningWrites) work.abort();
   }
 
+  /** Programs such as `tail` and `wc` go by the size of a file that they have open, so that is exact if it can be. */
+  private status({ node, body }: FuseRequest): Buffer {
+    const found = this.nodes.get(node);
+    const exactBytes = this.filesByNode.get(node)?.sizeBytes();
+    // They read from the start if they find the end there, and would find nothing before an end that is too far.
+    const sizeBytes = exactBytes ?? (decode.isForSeek(body) ? 0 : found.sizeBytes);
+    return encode.status({ ...found, sizeBytes });
+  }
+
   private open({ node, body, threadId }: FuseRequest): Buffer {
     const found = this.nodes.get(node);
     if (!found.file) throw new ErrnoError('EISDIR', `${found.path} is a directory`);
     // A value such as backing_dev's can point back in here, and the daemon must never wait for itself.
     if (isOwnThread(threadId)) throw new ErrnoError('EDEADLK', 'the daemon cannot open its own files');
     checkAccess(found, NEEDED_ACCESS[decode.flags(body) & ACCESS_MODE_MASK]);
-    return encode.openFile(this.keep(this.files, new OpenFile(found.file)));
+    const isLarge = found.file.attribute.maxBytes !== undefined;
+    const file = new OpenFile(found.file);
+    const handle = this.keep(this.files, file, isLarge);
+    this.filesByNode.set(node, file);
+    return encode.openFile(handle);
   }
 
   /** Each call is one whole value, whatever its offset, so `>>` works like `>`. */
@@ -112,10 +130,18 @@ export class ControlFileSystem {
     }
   }
 
-  private keep<Opened>(handles: Map<bigint, Opened>, value: Opened): bigint {
-    if (handles.size >= MAX_HANDLES) throw new ErrnoError('ENFILE', 'too many control files are open');
+  private keep<Opened>(handles: Map<bigint, Opened>, value: Opened, isLarge: boolean): bigint {
+    if (isLarge ? this.largeHandles.size >= MAX_OPEN_LARGE : handles.size >= MAX_OPEN_FILES) {
+      throw new ErrnoError('ENFILE', 'too many control files are open');
+    }
     handles.set(++this.latestHandle, value);
+    if (isLarge) this.largeHandles.add(this.latestHandle);
     return this.latestHandle;
+  }
+
+  private forget(handles: Map<bigint, unknown>, body: Buffer): void {
+    handles.delete(decode.target(body));
+    this.largeHandles.delete(decode.target(body));
   }
 }
 

@@ -36,11 +36,11 @@ export class Nodes {
   }
 
   /**
-   * The kernel locks a file while a write to it runs. A file that takes long writes gets a new identity at each
-   * lookup, so that a second writer has its answer at once, and does not wait, unkillable, behind the first.
+   * A file gets a new identity at each lookup, and so at each open. The kernel keeps a lock and a page cache for each:
+   * a second writer would wait, unkillable, behind a long write, and `sendfile` would get another reader's text.
    */
   idOf({ inode, file }: Node): bigint {
-    return BigInt(inode) | (file?.attribute.longRunning ? ++this.lookups << INODE_BITS : 0n);
+    return BigInt(inode) | (file ? ++this.lookups << INODE_BITS : 0n);
   }
 
   list(directory: Node): DirectoryEntry[] {
@@ -76,7 +76,16 @@ export class Nodes {
   private node(path: string, file?: ControlFile): Node {
     const directoryMode = constants.S_IFDIR | (path === '' ? 0o700 : 0o755);
     const mode = file ? constants.S_IFREG | modeOf(file.attribute) : directoryMode;
-    return { path, file, mode, inode: this.inodeOf(path), modifiedAtSeconds: this.modifiedAtSeconds };
+    // `sendfile` and `splice` stop at the size, or sooner at a short read.
+    const sizeBytes = file?.maxBytes() ?? 0;
+    return {
+      path,
+      file,
+      mode,
+      sizeBytes,
+      inode: this.inodeOf(path),
+      modifiedAtSeconds: this.modifiedAtSeconds,
+    };
   }
 
   private inodeOf(path: string): number {

@@ -6,32 +6,53 @@ export class OpenFile {
   private pieces: Iterator<string> | undefined;
   private window = Buffer.alloc(0);
   private windowOffset = 0;
+  private wasRead = false;
   private latestRead: Promise<unknown> = Promise.resolve();
 
   constructor(readonly file: ControlFile) {}
 
-  /** It may give less than was asked for, and gives nothing only at the end. */
+  /** The length of the snapshot, which this may take. Undefined for a text that is made only as it is read. */
+  sizeBytes(): number | undefined {
+    const { read, onDemand } = this.file.attribute;
+    if (!read || onDemand) return undefined;
+    if (!this.pieces) this.restart();
+    return this.window.length;
+  }
+
+  /** It gives less than was asked for only at the end, since the page cache takes a short read for that. */
   read(offset: number, sizeBytes: number): Promise<Buffer> {
     const result = this.latestRead.then(() => this.readInTurn(offset, sizeBytes));
-    this.latestRead = result.catch(() => undefined);
+    this.latestRead = result.then(
+      () => undefined,
+      () => undefined,
+    );
     return result;
+  }
+
+  private restart(): void {
+    const pieces = this.file.read();
+    const whole = !this.file.attribute.onDemand;
+    this.window = Buffer.from(whole ? [...pieces].join('') : '');
+    this.pieces = (whole ? [] : pieces)[Symbol.iterator]();
+    this.windowOffset = 0;
   }
 
   private async readInTurn(offset: number, sizeBytes: number): Promise<Buffer> {
     // As in sysfs, going back to the start takes a new snapshot; but hot_add must not add a second device.
-    const wantsFresh = offset === 0 && !this.file.attribute.onDemand;
-    if (!this.pieces || wantsFresh || offset < this.windowOffset) {
-      this.pieces = this.file.read()[Symbol.iterator]();
-      this.window = Buffer.alloc(0);
-      this.windowOffset = 0;
-    }
-    for (let made = 0; offset >= this.windowOffset + this.window.length; made++) {
+    const wantsFresh = offset === 0 && this.wasRead && !this.file.attribute.onDemand;
+    if (!this.pieces || wantsFresh || offset < this.windowOffset) this.restart();
+    this.wasRead = true;
+    const parts: Buffer[] = [];
+    for (let made = 0; ; made++) {
+      const start = offset - this.windowOffset;
+      if (start < this.window.length) parts.push(this.window.subarray(Math.max(0, start), start + sizeBytes));
+      if (start + sizeBytes <= this.window.length) break;
       if (made > 0) await nextTurn();
-      const piece = this.pieces.next();
+      const piece = this.pieces!.next();
       if (piece.done) break;
       this.windowOffset += this.window.length;
       this.window = Buffer.from(piece.value);
     }
-    return this.window.subarray(offset - this.windowOffset, offset - this.windowOffset + sizeBytes);
+    return Buffer.concat(parts);
   }
 }

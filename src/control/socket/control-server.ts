@@ -86,12 +86,12 @@ function progressReporter(socket: Socket): (done: number, total: number) => void
 
 /** The control socket, which `uzram get`, `set`, `status` and the like talk to. */
 export class ControlServer {
+  /** In order of arrival. */
   private readonly sockets = new Set<Socket>();
+  private readonly awaitingRequest = new Set<Socket>();
   private readonly server = createServer({ allowHalfOpen: true }, (socket) => void this.serve(socket));
 
-  constructor(private readonly options: ControlServerOptions) {
-    this.server.maxConnections = MAX_CONNECTIONS;
-  }
+  constructor(private readonly options: ControlServerOptions) {}
 
   async listen(path: string): Promise<void> {
     // The socket is bound within `listen`, so it is never open to others, not even for a moment.
@@ -113,22 +113,43 @@ export class ControlServer {
   }
 
   private async serve(socket: Socket): Promise<void> {
+    socket.on('error', () => socket.destroy());
+    if (this.sockets.size >= MAX_CONNECTIONS && !this.dropStalledClient()) {
+      const message = `the daemon is busy with ${MAX_CONNECTIONS} other control requests`;
+      return void socket
+        .resume()
+        .end(encode({ kind: 'error', code: 'EAGAIN', message }), () => socket.destroy());
+    }
     const disconnect = new AbortController();
     this.sockets.add(socket);
-    socket.on('error', () => socket.destroy());
+    this.awaitingRequest.add(socket);
     socket.once('end', () => disconnect.abort());
     socket.once('close', () => {
       disconnect.abort();
       this.sockets.delete(socket);
+      this.awaitingRequest.delete(socket);
     });
     let last: Reply = { kind: 'done' };
     try {
-      await this.answer(parseRequest(await receiveLine(socket)), socket, disconnect.signal);
+      const line = await receiveLine(socket);
+      this.awaitingRequest.delete(socket);
+      await this.answer(parseRequest(line), socket, disconnect.signal);
     } catch (error) {
       const { code, message } = asErrnoError(error);
       last = { kind: 'error', code, message };
     }
     socket.end(encode(last), () => socket.destroy());
+  }
+
+  /** Makes room by dropping the oldest client that owes us its request, or does not take its reply. */
+  private dropStalledClient(): boolean {
+    const stalled = [...this.sockets].find(
+      (socket) => this.awaitingRequest.has(socket) || socket.writableLength > 0,
+    );
+    if (stalled === undefined) return false;
+    this.sockets.delete(stalled);
+    stalled.destroy();
+    return true;
   }
 
   private answer(request: Request, socket: Socket, signal: AbortSignal): Promise<void> {
