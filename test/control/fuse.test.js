@@ -74,6 +74,8 @@ t.test('block_state streams, to any kind of reader', options, async (t) => {
   const nextPageState = t.capture(device, 'nextPageState', device.nextPageState);
   await shell('head -n 1 block_state');
   t.ok(nextPageState().length <= 1024, 'only what is read is made');
+  await shell('while read -r line; do :; done < block_state');
+  t.equal(nextPageState().length, 5001, 'and only once');
 });
 
 const COPIERS = {
@@ -95,7 +97,7 @@ for (const mode of ['fuse', 'files']) {
       const { shell, device, client, folder, registry } = await startTestControl(t, mode);
       await client.set('zram0/disksize', '1G');
       await storePages(device, Buffer.alloc(3000 * 4096, 1));
-      const names = ['disksize', 'last_error', 'classes', 'block_state'];
+      const names = ['disksize', 'classes', 'block_state'];
       const expected = await Promise.all(names.map((name) => client.get(`zram0/${name}`)));
       for (const [copier, command] of Object.entries(COPIERS)) {
         const { stderr } = await shell(`

@@ -42,17 +42,15 @@ export class OpenFile {
     const wantsFresh = offset === 0 && this.wasRead && !this.file.attribute.onDemand;
     if (!this.pieces || wantsFresh || offset < this.windowOffset) this.restart();
     this.wasRead = true;
-    const parts: Buffer[] = [];
-    for (let made = 0; ; made++) {
-      const start = offset - this.windowOffset;
-      if (start < this.window.length) parts.push(this.window.subarray(Math.max(0, start), start + sizeBytes));
-      if (start + sizeBytes <= this.window.length) break;
+    for (let made = 0; offset + sizeBytes > this.windowOffset + this.window.length; made++) {
       if (made > 0) await nextTurn();
       const piece = this.pieces!.next();
       if (piece.done) break;
-      this.windowOffset += this.window.length;
-      this.window = Buffer.from(piece.value);
+      // All from `offset` on stays, since a shell's `read` seeks back to the end of its line.
+      const passedBytes = Math.min(offset - this.windowOffset, this.window.length);
+      this.window = Buffer.concat([this.window.subarray(passedBytes), Buffer.from(piece.value)]);
+      this.windowOffset += passedBytes;
     }
-    return Buffer.concat(parts);
+    return this.window.subarray(offset - this.windowOffset, offset - this.windowOffset + sizeBytes);
   }
 }
