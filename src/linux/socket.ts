@@ -1,4 +1,5 @@
 import { Socket, type OnReadOpts } from 'node:net';
+import { constants } from 'node:os';
 import { ErrnoError, errnoCodeOfNumber } from './errno.js';
 import { lastErrno, libc } from './libc.js';
 import type { Address } from './memory.js';
@@ -50,6 +51,12 @@ export class DirectSocket {
     this.stream = new Socket(options);
   }
 
+  /** What the kernel has taken so far of all that went to `sendLater`. */
+  get sentLaterBytes(): number {
+    const handle = (this.stream as unknown as { _handle: Record<string, number> | null })._handle;
+    return handle ? handle.bytesWritten - handle.writeQueueSize : 0;
+  }
+
   /** Returns the number of bytes that were waiting, up to `sizeBytes`. */
   tryReceive(address: Address, sizeBytes: number): number {
     // Once the stream is destroyed, the descriptor's number may belong to another file.
@@ -59,6 +66,12 @@ export class DirectSocket {
   /** Whether bytes, or the end of input, are waiting. It passes no address, so even V8 allocates nothing. */
   isReadable(): boolean {
     return !this.stream.destroyed && recv(this.fd, 0, 0, MSG_PEEK | MSG_DONTWAIT) === 0;
+  }
+
+  /** Whether nothing can be sent any more. A stream that is not being read would not notice. */
+  isBroken(): boolean {
+    if (this.stream.destroyed) return true;
+    return send(this.fd, 0, 0, MSG_DONTWAIT | MSG_NOSIGNAL) < 0 && lastErrno() !== constants.errno.EAGAIN;
   }
 
   /** Returns the number of bytes that the kernel took. */

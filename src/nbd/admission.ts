@@ -42,17 +42,15 @@ export class Admission {
   /** Swap may be idle for days, and may never use some of its connections. So one request protects all of a peer's. */
   private findUnusedClient(): Connection | undefined {
     const clients = [...this.clients];
-    const peerOf = ({ peer }: Connection): number | string | undefined => peer.pid ?? peer.address;
     const activePeers = new Set(
-      clients.filter(({ session }) => session.transmission?.requestCount).map(peerOf),
+      clients.filter(({ session }) => session.transmission?.requestCount).map(({ peerName }) => peerName),
     );
     const openedBeforeMs = performance.now() - this.limits.handshakeMs;
-    return clients.find((client) => client.openedAtMs < openedBeforeMs && !activePeers.has(peerOf(client)));
+    return clients.find((client) => client.openedAtMs < openedBeforeMs && !activePeers.has(client.peerName));
   }
 
   private evict(connection: Connection, reason: string): void {
     this.forget(connection);
-    connection.disconnect();
-    connection.reportViolation(reason);
+    connection.drop(reason);
   }
 }

@@ -1,5 +1,6 @@
 import { MAX_IMMEDIATE_BYTES } from '../device/block-device.js';
-import { Region } from '../linux/memory.js';
+import { Region, roundUpToHostPage } from '../linux/memory.js';
+import { LONG_BUDGET_BYTES, READ_AHEAD_BUDGET_BYTES, WORKING_BUDGET_BYTES } from './limits.js';
 import { HOT_BYTES, LANDING_BYTES, MAX_WARM_BYTES, TRIM_INTERVAL_MS } from './tuning.js';
 
 /** Each buffer holds a power of two, and this much more for headers and for a read that overshoots. */
@@ -20,10 +21,17 @@ function sizeClassOf(sizeBytes: number): number {
 
 const WORKING_SIZE_CLASS = sizeClassOf(WORKING_BYTES);
 
+/** The memory behind `take(sizeBytes)`. */
+export function bufferBytesFor(sizeBytes: number): number {
+  return roundUpToHostPage((1 << sizeClassOf(sizeBytes)) + SLACK_BYTES);
+}
+
 export class PooledBuffer extends Region {
   readonly view = new DataView(this.buffer);
   /** The size without slack. */
   readonly nominalBytes: number;
+  /** It is for one request over 1 MiB. */
+  readonly isLong: boolean;
   /** Not used since the last trim. */
   stale = false;
 
@@ -31,8 +39,9 @@ export class PooledBuffer extends Region {
     readonly sizeClass: number,
     readonly hot: boolean,
   ) {
-    super(2 ** sizeClass + SLACK_BYTES);
-    this.nominalBytes = 2 ** sizeClass;
+    super(bufferBytesFor(1 << sizeClass));
+    this.nominalBytes = 1 << sizeClass;
+    this.isLong = sizeClass > WORKING_SIZE_CLASS;
   }
 }
 
@@ -41,6 +50,9 @@ export class PooledBuffer extends Region {
  * holds none, and busy ones take turns with the same two, which stay in the CPU's cache.
  */
 export class BufferPool {
+  lentLongBytes = 0;
+  lentWorkingBytes = 0;
+  onReturn: (() => void) | undefined = undefined;
   private readonly hot = [0, 1].map(() => new PooledBuffer(WORKING_SIZE_CLASS, true));
   /** Free buffers by size class: those that may be resident, and those that went back to the host. */
   private readonly warm = Array.from({ length: 32 }, (): PooledBuffer[] => []);
@@ -52,36 +64,64 @@ export class BufferPool {
     for (const buffer of this.hot) buffer.populate(0, HOT_BYTES);
   }
 
+  /** So much is lent that connections should hold as little as they can. */
+  get tight(): boolean {
+    return this.lentWorkingBytes > READ_AHEAD_BUDGET_BYTES;
+  }
+
   /** A buffer of at least `sizeBytes` plus the slack. It holds whatever its last user left. */
   take(sizeBytes: number): PooledBuffer {
     const sizeClass = sizeClassOf(sizeBytes);
     const warm = this.warm[sizeClass].pop();
-    if (warm === undefined) return this.cold[sizeClass].pop() ?? new PooledBuffer(sizeClass, false);
-    this.warmBytes -= warm.nominalBytes;
-    return warm;
+    const buffer = warm ?? this.cold[sizeClass].pop() ?? new PooledBuffer(sizeClass, false);
+    this.countLent(buffer, buffer.sizeBytes);
+    if (warm !== undefined) this.warmBytes -= warm.sizeBytes;
+    else if (this.warmBytes > 0 && this.unusedBudgetBytes < 0) this.trimNow();
+    return buffer;
   }
 
   takeWorking(): PooledBuffer {
-    return this.hot.pop() ?? this.take(WORKING_BYTES);
+    const hot = this.hot.pop();
+    if (hot === undefined) return this.take(WORKING_BYTES);
+    this.countLent(hot, hot.sizeBytes);
+    return hot;
+  }
+
+  /** Whether `take(sizeBytes)` would give a smaller buffer than this one, and that is worth a copy. */
+  shouldShrink(buffer: PooledBuffer, sizeBytes: number): boolean {
+    return this.tight && !buffer.isLong && sizeClassOf(sizeBytes) < buffer.sizeClass;
   }
 
   give(buffer: PooledBuffer): void {
     buffer.stale = false;
+    this.countLent(buffer, -buffer.sizeBytes);
     if (buffer.hot) {
       this.hot.push(buffer);
-    } else if (this.warmBytes + buffer.nominalBytes > MAX_WARM_BYTES) {
+    } else if (this.warmBytes >= MAX_WARM_BYTES || buffer.sizeBytes > this.unusedBudgetBytes) {
       this.cool(buffer);
     } else {
       this.warm[buffer.sizeClass].push(buffer);
-      this.warmBytes += buffer.nominalBytes;
+      this.warmBytes += buffer.sizeBytes;
     }
     if (!this.trimPending) this.trimLater();
+    this.onReturn?.();
   }
 
   /** Gives free memory back without the usual wait, for when the client that needed it has left. */
   trimNow(): void {
     for (const buffer of [...this.hot, ...this.warm.flat()]) buffer.stale = true;
     this.releaseStale();
+  }
+
+  private get unusedBudgetBytes(): number {
+    return (
+      LONG_BUDGET_BYTES + WORKING_BUDGET_BYTES - this.lentLongBytes - this.lentWorkingBytes - this.warmBytes
+    );
+  }
+
+  private countLent(buffer: PooledBuffer, changeBytes: number): void {
+    if (buffer.isLong) this.lentLongBytes += changeBytes;
+    else this.lentWorkingBytes += changeBytes;
   }
 
   private cool(buffer: PooledBuffer): void {
@@ -108,7 +148,7 @@ export class BufferPool {
     for (const buffers of this.warm) {
       for (const buffer of buffers.splice(0)) {
         if (buffer.stale) {
-          this.warmBytes -= buffer.nominalBytes;
+          this.warmBytes -= buffer.sizeBytes;
           this.cool(buffer);
         } else {
           marked = buffer.stale = true;

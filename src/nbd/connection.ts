@@ -3,13 +3,15 @@ import { performance } from 'node:perf_hooks';
 import type { Logger } from 'pino';
 import type { Region } from '../linux/memory.js';
 import { DirectSocket } from '../linux/socket.js';
-import type { BufferPool } from './buffer-pool.js';
+import type { Borrower, Budget } from './budget.js';
+import type { BufferPool, PooledBuffer } from './buffer-pool.js';
 import type { Exports } from './exports.js';
 import type { Gathering } from './gathering.js';
 import { Inbox } from './inbox.js';
 import type { Lingering } from './lingering.js';
 import { Pause, type Link } from './link.js';
 import { Outbox } from './outbox.js';
+import { hasAttachedDevice, isNbdClientProgram, type Peer } from './peer.js';
 import { Session } from './session.js';
 import { SEND_BUFFER_BYTES, TURN_MS } from './tuning.js';
 
@@ -18,6 +20,7 @@ export interface ConnectionHost {
   readonly exports: Exports;
   readonly log: Logger;
   readonly pool: BufferPool;
+  readonly budget: Budget;
   readonly landing: Region;
   readonly lingering: Lingering;
   readonly gathering: Gathering;
@@ -26,15 +29,8 @@ export interface ConnectionHost {
   onClosed(connection: Connection): void;
 }
 
-export interface Peer {
-  /** On a Unix socket: the process that connected. nbd-client exits once the kernel has the socket. */
-  readonly pid?: number;
-  /** Over TCP. */
-  readonly address?: string;
-}
-
 /** Drives a session from a socket, in turns of bounded length. */
-export class Connection implements Link {
+export class Connection implements Link, Borrower {
   readonly pool: BufferPool;
   readonly inbox: Inbox;
   readonly outbox: Outbox;
@@ -42,7 +38,10 @@ export class Connection implements Link {
   readonly peer: Peer;
   readonly openedAtMs = performance.now();
   private readonly socket: DirectSocket;
+  /** Unknown until it matters, by when the kernel has its socket. */
+  private fromKernel: boolean | undefined = undefined;
   private reading = true;
+  private waitedForMemory = false;
   private inputEnded = false;
   private wakePending = false;
   private faultReported = false;
@@ -68,11 +67,43 @@ export class Connection implements Link {
     // TCP sizes its own buffers, and stops doing so once one is set.
     if (address === undefined) this.socket.setSendBufferBytes(SEND_BUFFER_BYTES);
     this.peer = address === undefined ? { pid: this.socket.peerPid() } : { address };
+    if (isNbdClientProgram(this.peer)) this.fromKernel = true;
     this.pool = host.pool;
     this.inbox = new Inbox(host.pool);
     this.outbox = new Outbox(host.pool, this.socket, () => this.wake());
     this.session = new Session(this, host.exports, () => host.admit(this));
     this.outbox.flush();
+  }
+
+  get peerName(): number | string | undefined {
+    return this.peer.pid ?? this.peer.address;
+  }
+
+  get movedBytes(): number {
+    return this.inbox.receivedBytes + this.socket.sentLaterBytes;
+  }
+
+  isRationed(): boolean {
+    return this.host.budget.scarce && !this.isKernel();
+  }
+
+  askForMemory(length: number): boolean {
+    if (this.fromKernel === true || this.host.budget.ask(this, length)) return true;
+    if (!this.isKernel()) return false;
+    this.host.budget.leave(this);
+    return true;
+  }
+
+  buffersAwaitingClient(): PooledBuffer[] {
+    const { inbox, outbox } = this;
+    const awaitsClient = outbox.waiting.length > 0 || (this.reading && inbox.buffer !== undefined);
+    if (!awaitsClient || this.socket.stream.destroyed || this.isKernel()) return [];
+    return inbox.buffer === undefined ? outbox.waiting : [inbox.buffer, ...outbox.waiting];
+  }
+
+  drop(reason: string): void {
+    this.disconnect();
+    this.reportViolation(reason);
   }
 
   wake(): void {
@@ -104,12 +135,24 @@ export class Connection implements Link {
     this.socket.stream.destroy();
   }
 
+  /** The kernel may be swapping, so it neither waits for the budget nor is dropped for it. */
+  private isKernel(): boolean {
+    const { transmission } = this.session;
+    if (this.fromKernel === undefined && transmission !== undefined && transmission.hasHeardRequest) {
+      const { agreement, device } = transmission;
+      this.fromKernel = !agreement.structuredReplies && hasAttachedDevice(this.peer, device.sizeBytes);
+    }
+    return this.fromKernel === true;
+  }
+
   /** Returns whether Node should go on reading the socket. */
   private turn(landedBytes: number): boolean {
     if (this.closed) return false;
     try {
       if (landedBytes > 0) this.inbox.append(this.host.landing.address, landedBytes);
       const landingWasFull = landedBytes === this.host.landing.sizeBytes;
+      // A long line of clients that have left would otherwise each be served.
+      if (this.waitedForMemory && this.socket.isBroken()) this.disconnect();
       const pause = this.socket.stream.destroyed ? Pause.finished : this.serve(landingWasFull);
       if (pause === Pause.finished || (pause === Pause.needsInput && this.inputEnded)) this.windUp();
       else this.rest(pause);
@@ -147,6 +190,8 @@ export class Connection implements Link {
 
   private rest(pause: Pause): void {
     this.inbox.rest();
+    this.waitedForMemory = pause === Pause.needsMemory;
+    if (!this.waitedForMemory) this.host.budget.leave(this);
     this.setReading(pause === Pause.needsInput);
     if (pause === Pause.outOfTime) this.wake();
   }
@@ -162,6 +207,7 @@ export class Connection implements Link {
   /** Runs again on each wake, until the last reply has left. */
   private windUp(): void {
     this.setReading(false);
+    this.host.budget.leave(this);
     this.inbox.clear();
     const gone = this.socket.stream.destroyed;
     if (gone) this.outbox.clear();

@@ -47,8 +47,10 @@ export class Handshake {
   }
 
   advance(deadlineMs: number): Pause {
+    const { outbox } = this.link;
     for (;;) {
-      if (this.link.outbox.congested) return Pause.blocked;
+      outbox.flush();
+      if (!outbox.idle) return Pause.blocked;
       const taken = this.clientFlags === undefined ? this.takeClientFlags() : this.takeOption();
       if (this.finished) return Pause.finished;
       if (!taken) return Pause.needsInput;
@@ -79,7 +81,10 @@ export class Handshake {
     const dataBytes = view.getUint32(start + 12);
     const messageBytes = OPTION_HEADER_BYTES + dataBytes;
     const tooBig = dataBytes > MAX_OPTION_BYTES;
-    if (!tooBig && !inbox.has(messageBytes)) return false;
+    if (!tooBig && !inbox.has(messageBytes)) {
+      if (inbox.wantsRoom) inbox.reserve();
+      return false;
+    }
     inbox.skip(messageBytes);
     try {
       if (tooBig)

@@ -1,5 +1,9 @@
 import { copyMemory, type Address } from '../linux/memory.js';
 import { SMALL_BYTES, WORKING_BYTES, type BufferPool, type PooledBuffer } from './buffer-pool.js';
+import { LANDING_BYTES } from './tuning.js';
+
+/** The slack holds the header of a write whose payload is a power of two, and one landing beyond it. */
+const withoutHeader = (messageBytes: number): number => messageBytes - (messageBytes % 4096);
 
 export interface Source {
   tryReceive(address: Address, sizeBytes: number): number;
@@ -10,8 +14,11 @@ export class Inbox {
   /** Present whenever `sizeBytes` is not zero. The bytes stay put until the next receive or `rest`. */
   buffer: PooledBuffer | undefined = undefined;
   start = 0;
+  receivedBytes = 0;
   private end = 0;
   private wantedBytes = 0;
+  /** The length of the next message, once it has been given room. */
+  private reservedBytes = 0;
   private bytesToSkip = 0;
 
   constructor(private readonly pool: BufferPool) {}
@@ -29,16 +36,32 @@ export class Inbox {
     return this.bytesToSkip > 0;
   }
 
-  /** Whether the next message has all arrived. If not, later receives make room for it. */
+  get isReserved(): boolean {
+    return this.reservedBytes > 0;
+  }
+
+  /** The next message has no room yet, and has started in earnest: a header alone commits us to nothing. */
+  get wantsRoom(): boolean {
+    return this.reservedBytes === 0 && this.sizeBytes > SMALL_BYTES;
+  }
+
+  /** Whether the next message has all arrived. If not, call `reserve` when it `wantsRoom`. */
   has(messageBytes: number): boolean {
     this.wantedBytes = messageBytes;
     return this.end - this.start >= messageBytes;
+  }
+
+  /** Takes a buffer for the whole of the next message. The bytes may move. */
+  reserve(): void {
+    this.reservedBytes = this.wantedBytes;
+    if (this.reservedBytes > this.buffer!.sizeBytes) this.makeRoom(0);
   }
 
   /** Consumes bytes, including any that have yet to arrive. */
   skip(sizeBytes: number): void {
     const presentBytes = Math.min(sizeBytes, this.end - this.start);
     this.start += presentBytes;
+    this.reservedBytes = 0;
     this.bytesToSkip = sizeBytes - presentBytes;
   }
 
@@ -50,7 +73,8 @@ export class Inbox {
   /** Returns whether anything came. */
   receiveFrom(source: Source): boolean {
     const buffer = this.makeRoom(1);
-    const limit = Math.min(buffer.sizeBytes, Math.max(WORKING_BYTES, this.wantedBytes, this.end + 1));
+    const readAheadBytes = this.pool.tight ? LANDING_BYTES : WORKING_BYTES;
+    const limit = Math.min(buffer.sizeBytes, Math.max(readAheadBytes, this.reservedBytes, this.end + 1));
     const sizeBytes = source.tryReceive(buffer.address + this.end, limit - this.end);
     this.received(sizeBytes);
     return sizeBytes > 0;
@@ -68,30 +92,30 @@ export class Inbox {
   rest(): void {
     const { buffer, sizeBytes } = this;
     if (buffer === undefined) return;
-    if (sizeBytes === 0) {
-      this.clear();
-    } else if (sizeBytes <= SMALL_BYTES && buffer.nominalBytes > SMALL_BYTES) {
-      this.moveTo(this.pool.take(SMALL_BYTES));
-      this.pool.give(buffer);
-    }
+    if (sizeBytes === 0) return this.clear();
+    const keptBytes = Math.max(withoutHeader(this.reservedBytes), sizeBytes - LANDING_BYTES);
+    const isCheap = sizeBytes <= SMALL_BYTES && buffer.nominalBytes > SMALL_BYTES;
+    if (!isCheap && !this.pool.shouldShrink(buffer, keptBytes)) return;
+    this.moveTo(this.pool.take(keptBytes));
+    this.pool.give(buffer);
   }
 
   clear(): void {
     if (this.buffer !== undefined) this.pool.give(this.buffer);
     this.buffer = undefined;
-    this.start = this.end = 0;
+    this.start = this.end = this.reservedBytes = 0;
   }
 
   private received(sizeBytes: number): void {
     this.end += sizeBytes;
+    this.receivedBytes += sizeBytes;
     if (this.bytesToSkip > 0) this.skip(this.bytesToSkip);
   }
 
   private makeRoom(extraBytes: number): PooledBuffer {
     const { buffer, sizeBytes } = this;
-    // A large buffer waits for the payload to start in earnest, so that a header alone commits us to nothing.
-    const messageBytes = sizeBytes > SMALL_BYTES ? this.wantedBytes : 0;
-    const neededBytes = Math.max(WORKING_BYTES, messageBytes, sizeBytes + extraBytes);
+    const leastBytes = this.pool.tight ? 0 : WORKING_BYTES;
+    const neededBytes = Math.max(leastBytes, this.reservedBytes, sizeBytes + extraBytes);
     if (buffer !== undefined && neededBytes <= buffer.sizeBytes) {
       if (this.start > 0) this.moveTo(buffer);
       return buffer;
@@ -103,8 +127,7 @@ export class Inbox {
   }
 
   private bufferFor(sizeBytes: number): PooledBuffer {
-    // The slack holds the header of a write whose payload is a power of two, and one landing beyond it.
-    const nominalBytes = sizeBytes - (sizeBytes % 4096);
+    const nominalBytes = withoutHeader(sizeBytes);
     return nominalBytes <= WORKING_BYTES ? this.pool.takeWorking() : this.pool.take(nominalBytes);
   }
 

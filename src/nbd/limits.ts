@@ -1,6 +1,7 @@
 // What a client may ask for and hold. docs/nbd.md states these to users.
 
-const MIB = 1024 * 1024;
+const KIB = 1024;
+const MIB = 1024 * KIB;
 
 /** The longest read or write. Commands without a payload may be as long as their 32-bit field allows. */
 export const MAX_PAYLOAD_BYTES = 32 * MIB;
@@ -21,16 +22,38 @@ export const MAX_PARKED_REAL_TIME_BYTES = 4 * MIB;
 /** A connection is not read while this many sends wait for the client to read. */
 export const MAX_WAITING_SENDS = 2;
 
+/**
+ * The buffers of all connections together: those of requests over 1 MiB, and all others. On top come one run of
+ * deferred requests, and what each connection may always hold, which makes 256 MiB at most.
+ */
+export const LONG_BUDGET_BYTES = 72 * MIB;
+export const WORKING_BUDGET_BYTES = 56 * MIB;
+
+/**
+ * Past this much of the working budget, connections stop reading ahead, and keep no more buffer than they fill.
+ * The rest must hold a small buffer for each client and one request, so that waiting connections cannot fill it.
+ */
+export const READ_AHEAD_BUDGET_BYTES = 32 * MIB;
+
+/** A connection may always have one request of this size, whatever the others hold. */
+export const OWN_REQUEST_BYTES = 64 * KIB;
+
+/** A client has stalled if it sends and reads less than this in `stallMs`. */
+export const MIN_PROGRESS_BYTES = 256 * KIB;
+
 export interface ConnectionLimits {
   /** Connections that have chosen an export. */
   readonly maxClients: number;
   /** Connections that have not. One more closes the oldest. */
   readonly maxHandshakes: number;
   readonly handshakeMs: number;
+  /** How long a client may stall with memory that others wait for. */
+  readonly stallMs: number;
 }
 
 export const CONNECTION_LIMITS: ConnectionLimits = {
   maxClients: 256,
   maxHandshakes: 256,
   handshakeMs: 10_000,
+  stallMs: 5000,
 };

@@ -10,6 +10,8 @@ export const Pause = {
   outOfTime: 2,
   /** It takes no more input. */
   finished: 3,
+  /** It has asked the budget in vain. `wake` follows when it should ask again. */
+  needsMemory: 4,
 } as const;
 export type Pause = (typeof Pause)[keyof typeof Pause];
 
@@ -18,6 +20,10 @@ export interface Link {
   readonly pool: BufferPool;
   readonly inbox: Inbox;
   readonly outbox: Outbox;
+  /** Whether memory is so short that a request must be answered before the next one is taken. */
+  isRationed(): boolean;
+  /** Whether a read or write may take memory for `length` bytes now. */
+  askForMemory(length: number): boolean;
   /** Asks for another turn soon. */
   wake(): void;
   /** Says why the client is about to be dropped. */

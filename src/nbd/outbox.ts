@@ -1,5 +1,5 @@
-import type { Address } from '../linux/memory.js';
-import { SLACK_BYTES, WORKING_BYTES, type BufferPool, type PooledBuffer } from './buffer-pool.js';
+import { copyMemory, type Address } from '../linux/memory.js';
+import { SLACK_BYTES, type BufferPool, type PooledBuffer } from './buffer-pool.js';
 import { MAX_WAITING_SENDS } from './limits.js';
 
 export interface Sink {
@@ -13,7 +13,8 @@ export class Outbox {
   /** Present from `reserve` until the next send. */
   buffer: PooledBuffer | undefined = undefined;
   sizeBytes = 0;
-  private waitingSends = 0;
+  /** The buffers of the sends that wait for the client to read. */
+  readonly waiting: PooledBuffer[] = [];
 
   constructor(
     private readonly pool: BufferPool,
@@ -23,21 +24,21 @@ export class Outbox {
 
   /** The client is not keeping up, so take no more of its requests. */
   get congested(): boolean {
-    return this.waitingSends >= MAX_WAITING_SENDS;
+    return this.waiting.length >= MAX_WAITING_SENDS;
   }
 
   get idle(): boolean {
-    return this.waitingSends === 0 && this.sizeBytes === 0;
+    return this.waiting.length === 0 && this.sizeBytes === 0;
   }
 
   fits(sizeBytes: number): boolean {
-    return this.sizeBytes + sizeBytes <= WORKING_BYTES + SLACK_BYTES;
+    return this.buffer === undefined || this.sizeBytes + sizeBytes <= this.buffer.sizeBytes;
   }
 
   /** Returns the place in `buffer` for the caller to fill. Sends what is gathered first, unless the bytes fit. */
   reserve(sizeBytes: number): number {
     if (!this.fits(sizeBytes)) this.sendGathered();
-    this.buffer ??= this.pool.takeWorking();
+    this.buffer ??= this.congested && this.pool.tight ? this.pool.take(sizeBytes) : this.pool.takeWorking();
     const at = this.sizeBytes;
     this.sizeBytes += sizeBytes;
     return at;
@@ -56,7 +57,7 @@ export class Outbox {
   /** Sends whole replies from a buffer of their own, and then gives it back to the pool. */
   send(buffer: PooledBuffer, sizeBytes: number, onSent?: () => void): void {
     const sentBytes =
-      this.waitingSends === 0 && sizeBytes > 0 ? this.sink.trySend(buffer.address, sizeBytes) : 0;
+      this.waiting.length === 0 && sizeBytes > 0 ? this.sink.trySend(buffer.address, sizeBytes) : 0;
     if (sentBytes < sizeBytes) return this.sendRest(buffer, sentBytes, sizeBytes, onSent);
     this.pool.give(buffer);
     onSent?.();
@@ -77,9 +78,15 @@ export class Outbox {
 
   // Apart from `send`, because V8 allocates a context on every call of a function that holds a closure.
   private sendRest(buffer: PooledBuffer, start: number, end: number, onSent?: () => void): void {
-    this.waitingSends++;
+    if (this.pool.shouldShrink(buffer, end - start - SLACK_BYTES)) {
+      const smaller = this.pool.take(end - start - SLACK_BYTES);
+      copyMemory(smaller.address, buffer.address + start, end - start);
+      this.pool.give(buffer);
+      return this.sendRest(smaller, 0, end - start, onSent);
+    }
+    this.waiting.push(buffer);
     this.sink.sendLater(buffer.bytes.subarray(start, end), () => {
-      this.waitingSends--;
+      this.waiting.splice(this.waiting.indexOf(buffer), 1);
       this.pool.give(buffer);
       onSent?.();
       this.onProgress();

@@ -4,12 +4,14 @@ import type { Logger } from 'pino';
 import { Region } from '../linux/memory.js';
 import { createSocketFile, type SocketFile } from '../linux/socket-file.js';
 import { Admission } from './admission.js';
+import { Budget } from './budget.js';
 import { BufferPool } from './buffer-pool.js';
-import { Connection, type ConnectionHost, type Peer } from './connection.js';
+import { Connection, type ConnectionHost } from './connection.js';
 import type { Exports } from './exports.js';
 import { Gathering } from './gathering.js';
 import { CONNECTION_LIMITS, type ConnectionLimits } from './limits.js';
 import { Lingering } from './lingering.js';
+import type { Peer } from './peer.js';
 import { LANDING_BYTES } from './tuning.js';
 
 export type { Exports };
@@ -40,11 +42,14 @@ export class NbdServer {
     private readonly log: Logger,
     limits: Partial<ConnectionLimits> = {},
   ) {
-    this.admission = new Admission({ ...CONNECTION_LIMITS, ...limits });
+    const allLimits = { ...CONNECTION_LIMITS, ...limits };
+    const pool = new BufferPool();
+    this.admission = new Admission(allLimits);
     this.host = {
       exports,
       log,
-      pool: new BufferPool(),
+      pool,
+      budget: new Budget(pool, this.connections, allLimits.stallMs),
       landing: new Region(LANDING_BYTES),
       lingering: new Lingering(),
       gathering: new Gathering(),

@@ -6,7 +6,7 @@ import {
   type RangeOperation,
 } from '../device/block-device.js';
 import { collectExtents } from './block-status.js';
-import { MAX_SKIPPED_BYTES } from './limits.js';
+import { MAX_SKIPPED_BYTES, OWN_REQUEST_BYTES } from './limits.js';
 import { Pause, type Link } from './link.js';
 import { ParkedRequests } from './parked-requests.js';
 import { Command, CommandFlag, REQUEST_BYTES, REQUEST_MAGIC } from './protocol.js';
@@ -29,7 +29,7 @@ export class Transmission {
   constructor(
     private readonly link: Link,
     readonly device: BlockDevice,
-    private readonly agreement: Agreement,
+    readonly agreement: Agreement,
   ) {
     this.deviceBytes = device.sizeBytes;
     this.replies = new Replies(link.outbox, agreement.structuredReplies);
@@ -37,12 +37,20 @@ export class Transmission {
     this.run = new TransferRun(link, device, this.replies, this.parked);
   }
 
+  /** Unlike `requestCount`, this includes one that is still arriving or waiting. */
+  get hasHeardRequest(): boolean {
+    return this.requestCount > 0 || this.link.inbox.sizeBytes > 0;
+  }
+
   /** Serves requests until it has to pause. The caller flushes the outbox. */
   advance(deadlineMs: number): Pause {
     const { outbox } = this.link;
     for (;;) {
       if (outbox.congested || this.parked.full) return Pause.blocked;
-      const pause = this.takeBatch();
+      const rationed = this.link.isRationed();
+      if (rationed) outbox.flush();
+      if (rationed && (!outbox.idle || this.parked.count > 0)) return Pause.blocked;
+      const pause = this.takeBatch(rationed);
       this.run.execute();
       if (pause !== undefined) return pause;
       if (outbox.sizeBytes >= SEND_BATCH_BYTES) outbox.flush();
@@ -51,7 +59,7 @@ export class Transmission {
   }
 
   /** Gathers one run, and serves the request that ended it if that is of another sort. */
-  private takeBatch(): Pause | undefined {
+  private takeBatch(rationed: boolean): Pause | undefined {
     const { request, run } = this;
     const { inbox, outbox } = this.link;
     if (this.pendingRefusal !== undefined) {
@@ -72,9 +80,10 @@ export class Transmission {
       if (refusal !== undefined) return this.refuse(refusal);
 
       const messageBytes = command === Command.write ? REQUEST_BYTES + length : REQUEST_BYTES;
-      if (!inbox.has(messageBytes)) break;
+      if (!inbox.has(messageBytes)) return this.awaitPayload();
       const joinsRun = command <= Command.write && length > 0 && length <= MAX_IMMEDIATE_BYTES;
       if (joinsRun && !run.accepts(request)) return undefined;
+      if (command <= Command.write && !inbox.isReserved && !this.hasMemory()) return Pause.needsMemory;
       const payload = address + inbox.start + REQUEST_BYTES;
       inbox.skip(messageBytes);
       this.requestCount++;
@@ -85,8 +94,23 @@ export class Transmission {
       }
       if (command === Command.write) run.add(request, payload);
       else run.addRead(request);
-      if (outbox.sizeBytes >= SEND_BATCH_BYTES && inbox.sizeBytes > 0) return undefined;
+      if ((rationed || outbox.sizeBytes >= SEND_BATCH_BYTES) && inbox.sizeBytes > 0) return undefined;
     }
+    return Pause.needsInput;
+  }
+
+  private hasMemory(): boolean {
+    const { length } = this.request;
+    return length <= OWN_REQUEST_BYTES || this.link.askForMemory(length);
+  }
+
+  private awaitPayload(): Pause {
+    const { inbox } = this.link;
+    if (!inbox.wantsRoom) return Pause.needsInput;
+    // First, as the run's payloads are about to move.
+    this.run.execute();
+    if (!this.hasMemory()) return Pause.needsMemory;
+    inbox.reserve();
     return Pause.needsInput;
   }
 

@@ -31,6 +31,6 @@ export const SEND_BUFFER_BYTES = 1024 * KIB;
 /** This much of one input and one output buffer stays resident, so that swap traffic takes no page fault. */
 export const HOT_BYTES = 544 * KIB;
 
-/** Other free buffers stay resident up to this total, until they have been unused for one to two intervals. */
+/** Other free buffers stay resident up to about this total, until they have been unused for one to two intervals. */
 export const MAX_WARM_BYTES = 64 * 1024 * KIB;
 export const TRIM_INTERVAL_MS = 200;

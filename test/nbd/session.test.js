@@ -67,6 +67,7 @@ async function converse(pieces) {
     throw error;
   };
   const link = { pool, inbox, outbox, wake() {}, reportViolation() {}, reportFault: rethrow, abort: rethrow };
+  Object.assign(link, { isRationed: () => false, askForMemory: () => true });
   const session = new Session(link, exportsOf({ zram0: device }), () => undefined);
   let pause;
   for (const [index, piece] of pieces.entries()) {
