@@ -87,6 +87,10 @@ t.test('each fault gives one finding, with its fix', async (t) => {
     [mounted('rw'), /^warning discard: sudo mount -o remount,discard \/mnt$/],
     [mounted('rw,discard'), /^$/],
     [{ '/sys/module/zswap/parameters/enabled': 'Y' }, /^warning zswap: echo N \| sudo tee .*$/],
+    [
+      { '/usr/sbin/systemctl': '#!/bin/sh\necho uzram-disk@zram1.service loaded failed failed' },
+      /^problem service: sudo systemctl restart uzram-disk@zram1.service .*$/,
+    ],
     [{ '/sys/power/resume': '43:96' }, /^problem hibernation: echo 0:0 .*$/],
     [{ [SLEEP_HOOK]: undefined }, /^problem hibernation: sudo uzram install-service$/],
     [{ [SLEEP_HOOK]: undefined, '/sys/power/state': 'mem' }, /^warning hibernation: .*$/],

@@ -47,8 +47,8 @@ function fixFor(host: Host, overview: Overview, { kind, exportName, status }: Co
     case 'connection':
       return device?.nbd ? releaseCommand(host, socketPath, device.nbd) : uzram('swapoff');
     case 'limit': {
-      const { memoryLimitBytes = 0, memoryUsedBytes = 0 } = device?.stats ?? {};
-      const limit = `${Math.ceil((2 * Math.max(memoryLimitBytes, memoryUsedBytes)) / MIB)}M`;
+      const { memoryLimitBytes = 0, memoryUsedBytes = 0, tableBytes = 0 } = device?.stats ?? {};
+      const limit = `${Math.ceil((2 * Math.max(memoryLimitBytes, memoryUsedBytes, tableBytes)) / MIB)}M`;
       const command = commandFor(socketPath, `set ${exportName} mem_limit ${limit}`);
       // Whoever may ask the daemon may also set this.
       return status === 'problem'

@@ -19,6 +19,7 @@ import {
   checkHibernation,
   checkNbdClient,
   checkNbdModule,
+  checkUnits,
   checkZswap,
 } from './host-checks.js';
 import type { Host } from './host.js';
@@ -66,6 +67,7 @@ export function diagnose(
           ...checkDiscard(host, answer),
         ]
       : checkMissingDaemon(host, answer)),
+    ...checkUnits(host),
     checkZswap(host),
     checkHibernation(host, overview !== undefined && servesSwap(overview)),
   ];

@@ -1,10 +1,14 @@
+import { spawnSync } from 'node:child_process';
 import { constants } from 'node:fs';
+import { join } from 'node:path';
 import type { CodecLibrary } from '../../codec/registry.js';
 import type { DaemonDescription } from '../../daemon/description.js';
+import { shellWord } from '../format.js';
 import { type Finding, ok, problem, warning } from './finding.js';
 import type { Host } from './host.js';
 
 const ZSWAP_SWITCH = '/sys/module/zswap/parameters/enabled';
+const SYSTEMD_PATIENCE_MS = 10_000;
 const SLEEP_HOOK = 'systemd/system/sleep.target.requires/uzram-sleep.service';
 
 export function checkNbdModule(host: Host): Finding {
@@ -60,6 +64,24 @@ export function checkCodecs(host: Host, libraries: readonly CodecLibrary[]): Fin
     if (requiredPackage) return warning(check, cause, host.installCommand(requiredPackage));
     return problem(check, cause, "npm rebuild  # in uzram's folder");
   });
+}
+
+/** The service goes on when one of its devices fails to come up. */
+export function checkUnits(host: Host): Finding[] {
+  const systemctl = host.has('/run/systemd/system') ? host.findTool('systemctl') : undefined;
+  if (systemctl === undefined) return [];
+  const words = ['list-units', '--failed', '--plain', '--no-legend', 'uzram*'];
+  const { stdout } = spawnSync(join(host.root, systemctl), words, {
+    encoding: 'utf8',
+    timeout: SYSTEMD_PATIENCE_MS,
+  });
+  return [...(stdout ?? '').matchAll(/^uzram\S*/gm)].map(([unit]) =>
+    problem(
+      'service',
+      `${unit} has failed, and \`journalctl --unit ${unit}\` says why`,
+      `${host.asRoot(`systemctl restart ${shellWord(unit)}`)}  # once that is put right`,
+    ),
+  );
 }
 
 export function checkZswap(host: Host): Finding {

@@ -40,7 +40,7 @@ export class DeviceHealth {
     const reserveBytes = isSwap ? minFreeBytes(this.root) : 0;
     const { cause, isEased } = {
       limit: {
-        cause: `its pool is at ${memoryLimitBytes > 0 ? `mem_limit (${memoryLimitBytes} bytes)` : 'its limit'}`,
+        cause: `it is at ${memoryLimitBytes > 0 ? `mem_limit (${memoryLimitBytes} bytes)` : 'its limit'}`,
         isEased: () =>
           (device.memoryLimitBytes || Infinity) > (memoryLimitBytes || Infinity) ||
           (memoryLimitBytes === 0 && device.memoryLimitBytes > 0),

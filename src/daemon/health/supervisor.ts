@@ -88,10 +88,12 @@ export class Supervisor {
     this.cancelTick = systemClock.after(TICK_MS, () => this.tick());
     const ticks = this.ticks++;
     this.run(() => this.defend());
-    // What follows takes memory, and can wait until the host has some.
-    if (this.reserve.isSpent()) return;
+    // What follows takes memory, and can wait until the host has some. Only real time gets us any, though.
+    const hasLostRealTime = this.isGuarding && !isRealTime();
+    if (this.reserve.isSpent() && !hasLostRealTime) return;
     this.run(() => this.keepSentinel());
-    if (ticks % TICKS_PER_HARDENING_CHECK === 0) this.run(() => hostHealth.keepHardening());
+    if (ticks % TICKS_PER_HARDENING_CHECK === 0 || hasLostRealTime)
+      this.run(() => hostHealth.keepHardening());
     const hasLongQueue = tracker.attachments.some(({ exportName }) => conditions.find('queue', exportName));
     if (ticks % TICKS_PER_QUEUE_CHECK === 0 || hasLongQueue) this.checkQueues();
   }

@@ -44,13 +44,12 @@ export class SwapArea {
     let freedBytes = 0;
     this.hasEnded = true;
     try {
-      let page = (await this.hasSignature) ? this.firstPage : this.endPage;
-      // The device may be reset meanwhile, and get another size.
-      for (
-        let end;
-        page < (end = Math.min(this.endPage, device.sizeBytes / PAGE_BYTES));
-        await pacer.pace()
-      ) {
+      if (!(await this.hasSignature)) return 0;
+      for (let page = this.firstPage; ; await pacer.pace()) {
+        // The device may be reset meanwhile, and get another size.
+        const end = Math.min(this.endPage, device.sizeBytes / PAGE_BYTES);
+        if (page < end) page = device.nextPageState(page)?.index ?? end;
+        if (page >= end) return freedBytes;
         const runEnd = this.endOfRun(page, end);
         const heldBytes = device.stats().originalBytes;
         if (this.isKept(page) || device.freePages(page, runEnd)) page = runEnd;
@@ -60,7 +59,6 @@ export class SwapArea {
     } finally {
       device.writeListeners.splice(device.writeListeners.indexOf(this.noteWrite), 1);
     }
-    return freedBytes;
   }
 
   private readonly noteWrite = (offset: number, length: number): void => {
