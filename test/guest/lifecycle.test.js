@@ -15,8 +15,8 @@ t.test('a stop signal waits for the kernel', { skip: guestSkipReason(), timeout 
     output,
     /nbd0 is active swap and .*nbd1 is mounted on \/mnt .*still serving until swapoff has succeeded/,
   );
-  t.equal(facts['first.swaps'], '/dev/nbd2', 'the daemon takes its own swap off');
-  t.equal(facts['first.memory'], '0', 'with the memory intact');
+  t.equal(facts['first.swaps'], '/dev/nbd0 /dev/nbd2', 'swap stays on while a mount is busy');
+  t.equal(facts['first.memory'], '0', 'and comes off in the end, with the memory intact');
   t.match(
     output,
     /cannot stop yet: .*busy.*run `swapoff \/dev\/nbd2` as root/,

@@ -21,8 +21,7 @@ kill -INT "$daemon"
 await logged 'cannot stop yet'
 fact first.swaps "$(swaps)"
 try sleep uzram service sleep
-release "$held"
-fact first.memory $?
+uzram service wake
 sync && echo 1 >/proc/sys/vm/drop_caches
 try busy.file cmp /mnt/file <(memory-hog --dump 2)
 
@@ -39,5 +38,7 @@ try hidden.file cmp /proc/$hider/root/mnt/file <(memory-hog --dump 2)
 kill $hider
 wait "$daemon"
 fact status $?
+release "$held"
+fact first.memory $?
 fact left "$(swaps)/$(cd /run/test && echo *)"
 cat $LOG
