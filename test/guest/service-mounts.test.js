@@ -27,6 +27,7 @@ t.test("RAM disks are systemd's mounts, from boot to power-off", options, async 
 
   t.equal(facts['single.stopped'], '/active active', "a device's unit stops that device alone");
   t.match(facts['single.started'], ONE_SWAP);
+  t.equal(facts['single.files'], 'from-user lost+found', 'a RAM disk comes back with its files');
 
   t.match(facts['busy.status'], /\/var\/log is busy, held by sleep \(process \d+ of holder\.service\)/);
   t.match(facts['busy.swaps'], ONE_SWAP, 'swap stays on while a mount is busy');

@@ -104,6 +104,8 @@ export async function startDevice(settings: Settings, name: string, say: Say): P
   const [, mount] = planUnits(settings, readHostMounts(settings.socketPath)).unitsByDevice.get(name) ?? [];
   const handOver = mount ? (devicePath: string): void => symlinkSync(devicePath, link) : undefined;
   await activateDevice(settings.socketPath, device, say, handOver);
+  // Nothing else would when this unit alone is started. It is refused, and rightly, while the service stops.
+  if (mount) await systemctl('start', '--no-block', '--job-mode=fail', '--', mount).catch(() => '');
 }
 
 /** The link goes with the device, or a mount unit could find another's file system behind it. */

@@ -26,6 +26,9 @@ systemctl stop uzram-swap@zram0
 fact single.stopped "$(swaps)/$(states uzram var-log.mount)"
 systemctl start uzram-swap@zram0
 fact single.started "$(swaps)"
+systemctl restart uzram-disk@zram2
+await mountpoint --quiet '/srv/parent/ram disk'
+fact single.files "$(cd '/srv/parent/ram disk' && echo *)"
 
 step 'busy restart'
 # journald now has files on the RAM disk, and has to be asked to let go of them.
