@@ -48,10 +48,7 @@ t.test("updating the docs replaces one suite's figures and nothing else", async 
     updateDocs(folder, result, 'a machine').then(() => readFileSync(join(folder, 'page.md'), 'utf8'));
   const page = await update();
   t.notMatch(page, 'Stale');
-  t.match(
-    page,
-    /^# Page\n[^]*\(images\/rates\.svg\)[^]*\| read \| 12,346 \|[^]*at least 2x \| 1\.5x +\| \*\*missed/,
-  );
+  t.match(page, /^# Page\n[^]*\(images\/rates\.svg\)[^]*\| read \| 12,346 \|[^]*\| Rate +\| 1\.5x +\|\n/);
   t.match(page, 'By counting. Measured by `npm run bench -- one` on a machine.');
   t.ok(page.endsWith(other));
   t.equal(await update(), page, 'a second time changes nothing');

@@ -2,7 +2,7 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import * as prettier from 'prettier';
 import { renderChart } from './chart.js';
-import { renderTables } from './report.js';
+import { figureTable, renderTables } from './report.js';
 
 /** The page's text before and after a suite's figures. Throws if the page has no place for them. */
 export function splitAtMarkers(pagePath, suiteName) {
@@ -25,7 +25,7 @@ export async function updateDocs(docsFolder, { name, docsPage, charts = [], ...r
     return `![${chart.title}](images/${chart.name}.svg)`;
   });
   const method = `Method: ${result.method} Measured by \`npm run bench -- ${name}\` on ${machine}.`;
-  const page = [before, ...pictures, renderTables(result), method, after].join('\n\n');
+  const page = [before, ...pictures, renderTables(result, figureTable), method, after].join('\n\n');
   const style = await prettier.resolveConfig(pagePath);
   writeFileSync(pagePath, await prettier.format(page, { ...style, filepath: pagePath }));
 }

@@ -34,6 +34,14 @@ export function targetTable(targets) {
   };
 }
 
+/** The same figures for the manual, whose reader has no use for what we aim at. */
+export function figureTable(targets) {
+  return {
+    columns: ['Measure', 'Value'],
+    rows: targets.map(({ name, value, unit }) => [name, withUnit(value, unit)]),
+  };
+}
+
 /** Aligned Markdown. Columns that hold numbers are set to the right. */
 export function renderTable({ caption, columns, rows }) {
   const numeric = columns.map((_, column) => rows.some((row) => typeof row[column] === 'number'));
@@ -48,6 +56,6 @@ export function renderTable({ caption, columns, rows }) {
   return [...(caption ? [caption, ''] : []), ...lines].join('\n');
 }
 
-export function renderTables({ tables = [], targets = [] }) {
-  return [...tables, ...(targets.length > 0 ? [targetTable(targets)] : [])].map(renderTable).join('\n\n');
+export function renderTables({ tables = [], targets = [] }, tableOfTargets = targetTable) {
+  return [...tables, ...(targets.length > 0 ? [tableOfTargets(targets)] : [])].map(renderTable).join('\n\n');
 }

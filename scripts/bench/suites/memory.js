@@ -54,7 +54,7 @@ export async function run(context) {
       },
       { name: `${algorithm}: idle RSS`, value: idle, unit: 'MiB', atMost: 80 },
       {
-        name: `${algorithm}: RSS growth, against 1.05 times mem_used_total plus ${SLACK_MIB} MiB`,
+        name: `${algorithm}: RSS growth`,
         value: filled,
         unit: 'MiB',
         atMost: 1.05 * used + SLACK_MIB,
