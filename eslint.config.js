@@ -1,9 +1,22 @@
 import js from '@eslint/js';
 import globals from 'globals';
 import tseslint from 'typescript-eslint';
+import { noImportCircles } from './scripts/no-import-circles.js';
 
 // Imports point down this list.
-const layers = ['cli', 'daemon', 'nbd', 'control', 'tiering', 'device', 'codec', 'pool', 'linux'];
+const layers = [
+  'cli',
+  'daemon',
+  'host',
+  'config',
+  'transport',
+  'control',
+  'tiering',
+  'device',
+  'codec',
+  'pool',
+  'linux',
+];
 
 const layerRules = layers.slice(1).map((layer, index) => ({
   files: [`src/${layer}/**/*.ts`],
@@ -30,7 +43,9 @@ export default tseslint.config(
     files: ['src/**/*.ts'],
     extends: [tseslint.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
+    plugins: { uzram: { rules: { 'no-import-circles': noImportCircles } } },
     rules: {
+      'uzram/no-import-circles': 'error',
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
     },
   },

@@ -1,7 +1,7 @@
 // Prints the bash completion, made from the command line's own definitions and the table of control files.
 import { availableCodecNames } from '../../dist/codec/registry.js';
 import { deviceTable, registryTable } from '../../dist/control/attributes/table.js';
-import { poolNames } from '../../dist/pool/drivers.js';
+import { poolNames } from '../../dist/pool/registry.js';
 import { commands, optionsOf, program } from './commands.js';
 
 const NAMES_BY_FLAG = { '--algorithm': availableCodecNames(), '--pool': poolNames };

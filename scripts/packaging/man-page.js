@@ -2,7 +2,7 @@
 import { accessOf } from '../../dist/control/attributes/attribute.js';
 import { tableSections } from '../../dist/control/attributes/table.js';
 import { EXIT_FAILURE, EXIT_NO_DAEMON, EXIT_USAGE } from '../../dist/cli/errors.js';
-import { SYSTEM_CONFIG_PATH, SYSTEM_RUNTIME_DIRECTORY } from '../../dist/daemon/paths.js';
+import { SYSTEM_CONFIG_PATH, SYSTEM_RUNTIME_DIRECTORY } from '../../dist/config/paths.js';
 import { commands, optionsOf, program } from './commands.js';
 
 const help = program.createHelp();

@@ -1,16 +1,17 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
-import { ControlClient } from '../control/client.js';
 import {
   defaultSocketPath,
   findControlPath,
   findControlSocketPath,
   SYSTEM_RUNTIME_DIRECTORY,
-} from '../daemon/paths.js';
-import { probeSocket } from '../daemon/probe-socket.js';
+} from '../config/paths.js';
+import { ControlClient } from '../control/socket/client.js';
 import { errnoCodeOf, messageOf } from '../linux/errno.js';
+import { probeSocket } from '../linux/unix-sockets.js';
 import { CommandError, EXIT_NO_DAEMON } from './errors.js';
+import { shellWord } from './format.js';
 
 export interface ConnectionOptions {
   readonly socket?: string;
@@ -47,4 +48,9 @@ export async function connectToDaemon({ socket, control }: ConnectionOptions): P
   const failure = await probeSocket(path);
   if (failure) throw noDaemonError(place, failure);
   return new ControlClient(path);
+}
+
+/** A uzram command for the user to paste, which reaches the daemon on this socket. */
+export function commandFor(socketPath: string, words: string): string {
+  return `uzram ${words}${socketPath === defaultSocketPath() ? '' : ` --socket ${shellWord(socketPath)}`}`;
 }

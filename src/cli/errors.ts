@@ -1,5 +1,5 @@
 import { CommanderError } from 'commander';
-import { DaemonUnreachableError } from '../control/client.js';
+import { DaemonUnreachableError } from '../control/socket/client.js';
 import { errnoCodeOf, messageOf } from '../linux/errno.js';
 
 export const EXIT_FAILURE = 1;

@@ -5,7 +5,7 @@ const MAX_BAR_CELLS = 30;
 const MIN_BAR_CELLS = 5;
 const CLEAR_LINE = '\r\x1b[K';
 
-export interface ProgressOutput {
+interface ProgressOutput {
   readonly isTTY?: boolean;
   readonly columns?: number;
   write(text: string): unknown;

@@ -1,10 +1,15 @@
 import koffi from 'koffi';
 import { ErrnoError } from '../linux/errno.js';
 import { type Address, Region } from '../linux/memory.js';
-import type { Algorithm } from './algorithm.js';
-import { type Codec, type CodecSpec, outputBoundBytes } from './codec.js';
-import { pinDictionary } from './dictionary.js';
-import { type Bound, bindFunctions } from './native.js';
+import {
+  type Algorithm,
+  bindFunctions,
+  type Bound,
+  type Codec,
+  type CodecSpec,
+  outputBoundBytes,
+  pinDictionary,
+} from './codec.js';
 
 const DEFAULT_LEVEL = -1;
 const WINDOW_BITS = 15;

@@ -1,8 +1,6 @@
 import koffi from 'koffi';
-import { type Address, Region, copyMemory } from '../linux/memory.js';
-import { type Codec, outputBoundBytes } from './codec.js';
-import { pinDictionary } from './dictionary.js';
-import { type Bound, bindFunctions } from './native.js';
+import { type Address, copyMemory, Region } from '../linux/memory.js';
+import { bindFunctions, type Bound, type Codec, outputBoundBytes, pinDictionary } from './codec.js';
 
 const WINDOW_BYTES = 65536;
 

@@ -1,8 +1,13 @@
 import { createRequire } from 'node:module';
 import type * as Lz4Napi from 'lz4-napi';
-import { Region, copyMemory } from '../linux/memory.js';
-import type { Implementation } from './algorithm.js';
-import { type Codec, type CodecSpec, MAX_INPUT_BYTES, outputBoundBytes } from './codec.js';
+import { copyMemory, Region } from '../linux/memory.js';
+import {
+  type Codec,
+  type CodecSpec,
+  type Implementation,
+  MAX_INPUT_BYTES,
+  outputBoundBytes,
+} from './codec.js';
 
 /** The module puts the original size before each block. We leave it out, which gives liblz4's format. */
 const SIZE_PREFIX_BYTES = 4;

@@ -1,9 +1,13 @@
 import koffi from 'koffi';
 import { Region } from '../linux/memory.js';
-import type { Algorithm } from './algorithm.js';
-import type { Codec, CodecSpec } from './codec.js';
-import { pinDictionary } from './dictionary.js';
-import { type Bound, bindFunctions } from './native.js';
+import {
+  type Algorithm,
+  bindFunctions,
+  type Bound,
+  type Codec,
+  type CodecSpec,
+  pinDictionary,
+} from './codec.js';
 
 const LZO_E_OK = 0;
 const WINDOW_BYTES = 0xbfff;

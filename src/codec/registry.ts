@@ -1,9 +1,7 @@
 import { ErrnoError, messageOf } from '../linux/errno.js';
-import type { Algorithm, Implementation } from './algorithm.js';
-import type { Codec, CodecSpec } from './codec.js';
+import type { Algorithm, Codec, CodecSpec, Implementation } from './codec.js';
 import { deflate } from './deflate.js';
-import { lz4 } from './lz4.js';
-import { lz4hc } from './lz4hc.js';
+import { lz4, lz4hc } from './lz4.js';
 import { lzo } from './lzo.js';
 import { zstd } from './zstd.js';
 

@@ -1,8 +1,7 @@
 import { createRequire } from 'node:module';
 import type * as Zstd from 'zstd-napi/binding.js';
-import { type Address, PAGE_BYTES, Region, copyMemory } from '../linux/memory.js';
-import type { Algorithm } from './algorithm.js';
-import { type Codec, type CodecSpec, MAX_INPUT_BYTES, outputBoundBytes } from './codec.js';
+import { type Address, copyMemory, PAGE_BYTES, Region } from '../linux/memory.js';
+import { type Algorithm, type Codec, type CodecSpec, MAX_INPUT_BYTES, outputBoundBytes } from './codec.js';
 
 const DEFAULT_LEVEL = 3;
 /** Covers the largest input, and a whole dictionary before it. From 17 on, high levels would split blocks. */

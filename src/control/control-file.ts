@@ -1,6 +1,8 @@
-import { ErrnoError, errnoCodeOf, messageOf } from '../linux/errno.js';
+import { errnoCodeOf, ErrnoError, messageOf } from '../linux/errno.js';
 import type { Attribute, AttributeDescription, WriteContext } from './attributes/attribute.js';
-import { invalid } from './values.js';
+import { deviceTable, REGISTRY_DIRECTORY, registryTable } from './attributes/table.js';
+import type { DeviceRegistry } from './device-registry.js';
+import { alternatives, invalid, quote } from './values.js';
 
 /** One page, as in sysfs. */
 export const MAX_VALUE_BYTES = 4096;
@@ -18,7 +20,7 @@ export interface ControlFile {
 }
 
 /** Whose attributes a directory holds. */
-export interface FileOwner<Owner> {
+interface FileOwner<Owner> {
   readonly directory: string;
   readonly owner: Owner;
   isPresent(): boolean;
@@ -45,7 +47,7 @@ function shortLine(text: string): string {
   return `${line.slice(0, keptCharacters)}...${line.slice(-keptCharacters)}`;
 }
 
-export function bindAttribute<Owner>(attribute: Attribute<Owner>, home: FileOwner<Owner>): ControlFile {
+function bindAttribute<Owner>(attribute: Attribute<Owner>, home: FileOwner<Owner>): ControlFile {
   const { name, read, write } = attribute;
   const presentOwner = (): Owner => {
     if (!home.isPresent()) throw new ErrnoError('ENODEV', `${home.directory} has been removed`);
@@ -71,4 +73,61 @@ export function bindAttribute<Owner>(attribute: Attribute<Owner>, home: FileOwne
       }
     },
   };
+}
+
+const MAX_SUGGESTIONS = 5;
+
+function lettersOf(name: string): string {
+  return name.replace(/[^a-z]/g, '');
+}
+
+/** The names at the top of the control directory. */
+export function listDirectories(registry: DeviceRegistry): string[] {
+  return [REGISTRY_DIRECTORY, ...registry.list().map(({ name }) => name)];
+}
+
+/** Every file under one of those names, or undefined if there is no such directory. */
+export function listFiles(registry: DeviceRegistry, directory: string): ControlFile[] | undefined {
+  if (directory === REGISTRY_DIRECTORY) {
+    const noteRefusal = (sentence: string): void => {
+      registry.lastError = sentence;
+    };
+    const home = { directory, owner: registry, isPresent: () => true, noteRefusal };
+    return registryTable.map((attribute) => bindAttribute(attribute, home));
+  }
+  const owner = registry.find(directory);
+  if (!owner) return undefined;
+  const noteRefusal = (sentence: string): void => {
+    owner.state.lastError = sentence;
+  };
+  const home = { directory, owner, isPresent: () => registry.find(directory) === owner, noteRefusal };
+  return deviceTable.map((attribute) => bindAttribute(attribute, home));
+}
+
+/** The file at a path such as `zram0/disksize`. ENODEV for an unknown device, ENOENT for an unknown attribute. */
+export function findFile(registry: DeviceRegistry, path: string): ControlFile {
+  const [directory, ...rest] = path.split('/');
+  const files = listFiles(registry, directory);
+  if (!files) throw new ErrnoError('ENODEV', `there is no device ${quote(directory)}`);
+  const file = files.find((candidate) => candidate.path === path);
+  if (file) return file;
+  const name = rest.join('/');
+  const similar = files
+    .map(({ attribute }) => attribute.name)
+    .filter((known) => lettersOf(known).includes(lettersOf(name)));
+  const advice =
+    similar.length > 0 && similar.length <= MAX_SUGGESTIONS
+      ? `did you mean ${alternatives(similar)}?`
+      : '--help lists them';
+  throw new ErrnoError('ENOENT', `there is no attribute ${quote(name)}: ${advice}`);
+}
+
+/** Does what `echo VALUE > PATH` does, for flags and configuration. Rejects with an ErrnoError. */
+export async function writeAttribute(
+  registry: DeviceRegistry,
+  path: string,
+  value: string,
+  context?: WriteContext,
+): Promise<void> {
+  await findFile(registry, path).write(value, context);
 }

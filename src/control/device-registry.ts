@@ -10,7 +10,7 @@ export const MAX_DEVICES = 256;
 const DETACH_POLL_MS = 10;
 const DETACH_POLLS = 30;
 
-export type DeviceFactory = (name: string) => { readonly device: Device; readonly tiering: Tiering };
+type DeviceFactory = (name: string) => { readonly device: Device; readonly tiering: Tiering };
 
 /** What the control files remember for a device. A reset replaces it. */
 export class ControlState {

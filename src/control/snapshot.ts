@@ -1,8 +1,8 @@
-import type { DeviceStats } from '../device/device.js';
-import type { MonitoredRegion } from '../tiering/monitor.js';
+import type { DeviceStats } from '../device/stats.js';
+import type { MonitoredRegion } from '../tiering/monitor/regions.js';
 import type { RegisteredDevice } from './device-registry.js';
 
-export interface CodecSnapshot {
+interface CodecSnapshot {
   /** 0 is the primary. */
   readonly priority: number;
   readonly name: string;

@@ -1,12 +1,115 @@
 import type { Logger } from 'pino';
-import { ErrnoError, errnoCodeOf, messageOf } from '../linux/errno.js';
+import { errnoCodeOf, ErrnoError, messageOf } from '../linux/errno.js';
 import type { DeviceRegistry } from './device-registry.js';
-import { type ControlModeChoice, DirectoryKeeper } from './directory-keeper.js';
-import type { ControlMode } from './front.js';
-import { ControlServer } from './socket/control-server.js';
+import { prepareDirectory } from './directory.js';
+import type { ControlMode, DirectoryFront, FrontOptions } from './front.js';
+import { startFuseFront } from './fuse/fuse-front.js';
+import { startPlainFront } from './plain/plain-front.js';
 import { MAX_SOCKET_PATH_BYTES } from './socket/protocol.js';
+import { ControlServer } from './socket/server.js';
 
-export interface ControlOptions {
+const MAX_QUICK_LOSSES = 5;
+const QUICK_LOSS_WINDOW_MS = 60_000;
+
+export const CONTROL_MODES = ['auto', 'fuse', 'files'] as const;
+export type ControlModeChoice = (typeof CONTROL_MODES)[number];
+
+/** Keeps a front on the control directory, and replaces one that is lost. The devices never notice. */
+class DirectoryKeeper {
+  private front: DirectoryFront | undefined;
+  private latestMode: ControlMode = 'files';
+  /** Tells a report from the present front from a late one from its predecessor. */
+  private starts = 0;
+  private lossTimesMs: number[] = [];
+  private restores = true;
+  private recovery: Promise<void> = Promise.resolve();
+
+  constructor(
+    private readonly directory: string,
+    private readonly choice: ControlModeChoice,
+    private readonly registry: DeviceRegistry,
+    private readonly log: Logger,
+  ) {}
+
+  get mode(): ControlMode {
+    return this.latestMode;
+  }
+
+  async start(choice = this.choice): Promise<void> {
+    const directory = await prepareDirectory(this.directory);
+    const starts = ++this.starts;
+    const onLost = (cause: string): void => {
+      if (!this.front || starts !== this.starts) return;
+      const lost = this.front;
+      this.front = undefined;
+      this.recovery = this.recover(lost, cause);
+    };
+    const front = await this.startFront(
+      { directory, registry: this.registry, log: this.log, onLost },
+      choice,
+    );
+    this.front = front;
+    this.latestMode = front.mode;
+  }
+
+  async catchUp(name: string): Promise<void> {
+    await this.front?.catchUp?.(name);
+  }
+
+  async refresh(name: string): Promise<void> {
+    await this.front?.refresh?.(name);
+  }
+
+  stopRestoring(): void {
+    this.restores = false;
+  }
+
+  async close(): Promise<void> {
+    await this.recovery;
+    const { front } = this;
+    this.front = undefined;
+    await front?.close();
+  }
+
+  private async startFront(options: FrontOptions, choice: ControlModeChoice): Promise<DirectoryFront> {
+    let reason = '';
+    if (choice !== 'files') {
+      try {
+        const front = await startFuseFront(options);
+        this.log.info(`the control directory ${this.directory} is mounted with FUSE`);
+        return front;
+      } catch (error) {
+        const cause = `cannot mount FUSE on ${this.directory}: ${messageOf(error)}`;
+        if (choice === 'fuse') throw new ErrnoError(errnoCodeOf(error) ?? 'EIO', cause);
+        reason = `, as FUSE cannot be mounted (${messageOf(error)})`;
+      }
+    }
+    const front = await startPlainFront(options);
+    this.log.info(
+      `the control directory ${this.directory} holds plain files${reason}; a refused write shows in last_error`,
+    );
+    return front;
+  }
+
+  private async recover(lost: DirectoryFront, cause: string): Promise<void> {
+    const nowMs = performance.now();
+    this.lossTimesMs = [...this.lossTimesMs.filter((timeMs) => nowMs - timeMs < QUICK_LOSS_WINDOW_MS), nowMs];
+    const keepsFailing = this.lossTimesMs.length > MAX_QUICK_LOSSES;
+    try {
+      if (!this.restores) return await lost.close();
+      this.log.warn(`lost the control directory ${this.directory}: ${cause}; the devices are not affected`);
+      await lost.close();
+      if (keepsFailing && lost.mode === 'files') throw new Error('it keeps failing');
+      await this.start(keepsFailing || lost.mode === 'files' ? 'files' : 'auto');
+    } catch (error) {
+      this.log.error(
+        `cannot restore the control directory: ${messageOf(error)}; use uzram get and uzram set`,
+      );
+    }
+  }
+}
+
+interface ControlOptions {
   readonly directory: string;
   readonly socketPath: string;
   readonly registry: DeviceRegistry;

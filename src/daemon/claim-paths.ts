@@ -1,17 +1,16 @@
 import { lstatSync, mkdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { errnoCodeOf, messageOf } from '../linux/errno.js';
-import { tryLockFile } from '../linux/file-lock.js';
-import { MAX_SOCKET_PATH_BYTES } from '../linux/socket-file.js';
-import type { Cleanups } from './cleanups.js';
 import {
   controlLinkPath,
   controlSocketPath,
   LOCK_SUFFIX,
   runtimeDirectory,
   spareControlSocketPath,
-} from './paths.js';
-import { probeSocket } from './probe-socket.js';
+} from '../config/paths.js';
+import { errnoCodeOf, messageOf } from '../linux/errno.js';
+import { tryLockFile } from '../linux/files.js';
+import { MAX_SOCKET_PATH_BYTES, probeSocket } from '../linux/unix-sockets.js';
+import type { Cleanups } from './cleanups.js';
 
 const MAX_LINKS = 40;
 

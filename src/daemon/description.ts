@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
-import type { ClientDescription } from '../nbd/server.js';
-import type { Condition } from './health/conditions.js';
+import type { Condition } from '../host/health/conditions.js';
+import type { ClientDescription } from '../transport/exports.js';
 
 /** What a daemon says of itself in `ControlClient.snapshot()`. */
 export interface DaemonDescription {

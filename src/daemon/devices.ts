@@ -1,16 +1,15 @@
+import type { CompressionThreads } from '../codec/threads/compression-threads.js';
+import type { DeviceSettings } from '../config/device-settings.js';
+import type { Given } from '../config/given-values.js';
+import { SettingError } from '../config/ini.js';
+import { writeAttribute } from '../control/control-file.js';
 import { DeviceRegistry } from '../control/device-registry.js';
-import { writeAttribute } from '../control/tree.js';
-import type { Device } from '../device/device.js';
-import type { CompressionThreads } from '../device/threads/compression-threads.js';
-import { ZramDevice } from '../device/zram-device.js';
+import { Device } from '../device/device.js';
+import type { Supervisor } from '../host/supervisor.js';
 import { systemClock } from '../linux/clock.js';
 import { messageOf } from '../linux/errno.js';
-import type { Exports } from '../nbd/server.js';
-import { createTiering } from '../tiering/create-tiering.js';
-import type { DeviceSettings } from './config/device-settings.js';
-import type { Given } from './config/given-values.js';
-import { SettingError } from './config/ini.js';
-import type { Supervisor } from './health/supervisor.js';
+import { createTiering } from '../tiering/tiering.js';
+import type { Exports } from '../transport/exports.js';
 
 type AttributeWrite = readonly [attribute: string, given: Given<unknown>, text: string];
 
@@ -20,7 +19,7 @@ export function createRegistry(
   supervisor?: Supervisor,
 ): DeviceRegistry {
   return new DeviceRegistry((name) => {
-    const device: ZramDevice = new ZramDevice(name, {
+    const device: Device = new Device(name, {
       threads,
       clock: systemClock,
       onFault(message) {
@@ -34,7 +33,7 @@ export function createRegistry(
   });
 }
 
-export interface DeviceExports extends Exports {
+interface DeviceExports extends Exports {
   find(name: string): Device | undefined;
 }
 

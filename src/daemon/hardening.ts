@@ -1,38 +1,67 @@
+import { readFileSync } from 'node:fs';
+import { isKeptOutOfSwap, joinGroupWithoutSwap, rememberGroup } from '../host/guard/cgroup.js';
+import {
+  describeStep,
+  type Hardening,
+  OOM_ADJUSTMENT_PATH,
+  type StepName,
+} from '../host/guard/hardening-steps.js';
 import { errnoCodeOf, messageOf } from '../linux/errno.js';
 import { restartProcess } from '../linux/exec.js';
-import { listKernelFolder, readKernelFile, writeKernelFile } from '../linux/kernel-files.js';
-import { isIoFlusher, SchedulingPolicy, setIoFlusher, setSchedulingPolicy } from '../linux/scheduling.js';
-import { isKeptOutOfSwap, joinGroupWithoutSwap, rememberGroup } from './hardening/cgroup.js';
-import { lockFileMappings } from './hardening/code-lock.js';
-import { describeStep, type StepName } from './hardening/steps.js';
+import { writeKernelFile } from '../linux/kernel-files.js';
+import { failureOf, libc } from '../linux/libc.js';
+import type { Address } from '../linux/memory.js';
+import { isIoFlusher, SchedulingPolicy, setIoFlusher, setPolicyOfAllThreads } from '../linux/threads.js';
+
+const MLOCK_ONFAULT = 1;
+
+/** Only Node's own executable has larger parts. Most of those is never used: ICU's tables, OpenSSL, debuggers. */
+const MAX_EAGER_BYTES = 4 * 1024 * 1024;
+
+const mlock2 = libc.func('int mlock2(uintptr_t, size_t, unsigned int)') as (
+  address: Address,
+  sizeBytes: number,
+  flags: number,
+) => number;
+
+interface FileMapping {
+  readonly address: Address;
+  readonly sizeBytes: number;
+  readonly executable: boolean;
+}
+
+/** The readable, private file mappings in the text of /proc/PID/maps: the program and its libraries. */
+export function parseFileMappings(maps: string): FileMapping[] {
+  return [...maps.matchAll(/^([\da-f]+)-([\da-f]+) r.(.)p \S+ \S+ [1-9]\d* +\//gm)].map(
+    ([, start, end, x]) => ({
+      address: parseInt(start, 16),
+      sizeBytes: parseInt(end, 16) - parseInt(start, 16),
+      executable: x === 'x',
+    }),
+  );
+}
+
+/**
+ * Keeps code in memory, where a host under pressure would drop it and have to read it back before each reply.
+ * `mlockall` is no way to do that: V8 aborts when it cannot give locked heap pages back.
+ */
+function lockFileMappings(): void {
+  for (const { address, sizeBytes, executable } of parseFileMappings(
+    readFileSync('/proc/self/maps', 'utf8'),
+  )) {
+    const eager = executable || sizeBytes <= MAX_EAGER_BYTES;
+    if (mlock2(address, sizeBytes, eager ? 0 : MLOCK_ONFAULT) !== 0) throw failureOf('mlock');
+  }
+}
 
 /** Holds the process ID once the process has restarted, so that a child never takes it for its own. */
 const RESTARTED_VARIABLE = 'UZRAM_RESTARTED_PID';
-const OOM_ADJUSTMENT_PATH = '/proc/self/oom_score_adj';
 
 /** The lowest: what we need is the page allocator's reserve for real-time tasks, not to come before them. */
 const REAL_TIME_PRIORITY = 1;
 
 /** A young heap that grows, or four compilers at once, would take megabytes of that reserve in one go. */
 const NODE_OPTIONS = ['--max-semi-space-size=2', '--v8-pool-size=1'];
-
-export interface Hardening {
-  /** Locks the libraries that have been loaded since. Never throws. */
-  lockNewCode(): void;
-  /** For each step that succeeded and that others can undo, a way to take it again. */
-  readonly repairs: Partial<Record<StepName, () => void | Promise<void>>>;
-}
-
-function setPolicyOfAllThreads(policy: SchedulingPolicy, priority: number): void {
-  setSchedulingPolicy(0, policy, priority);
-  for (const threadId of listKernelFolder('/proc/self/task')) {
-    try {
-      setSchedulingPolicy(Number(threadId), policy, priority);
-    } catch (error) {
-      if (errnoCodeOf(error) !== 'ESRCH') throw error;
-    }
-  }
-}
 
 /**
  * Makes the process fit to serve the host's swap; docs/swap-safety.md gives the reason for each step.
@@ -84,14 +113,4 @@ export function harden(warn: (message: string) => void): Hardening {
       if (!failures.has('lockedCode') && !attempt('lockedCode', lockFileMappings)) report('lockedCode');
     },
   };
-}
-
-/**
- * Sheds what a process inherits from the daemon or its unit. swapoff reads all of swap into memory: it must not
- * do that from the daemon's reserve, and the OOM killer must be free to stop it.
- */
-export function shedHardening(): void {
-  if (isIoFlusher()) setIoFlusher(false);
-  setPolicyOfAllThreads(SchedulingPolicy.normal, 0);
-  if (readKernelFile(OOM_ADJUSTMENT_PATH) === '-1000') writeKernelFile(OOM_ADJUSTMENT_PATH, 0);
 }

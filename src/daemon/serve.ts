@@ -1,18 +1,54 @@
+import type { Logger } from 'pino';
+import type { Settings } from '../config/settings.js';
+import type { Hardening } from '../host/guard/hardening-steps.js';
+import { disconnect, hostReleaseSteps } from '../host/release.js';
+import { ServiceStatus } from '../host/service/service-status.js';
 import { systemClock } from '../linux/clock.js';
 import { messageOf } from '../linux/errno.js';
-import { exitImmediately } from '../linux/own-process.js';
+import { allowBackgroundWrites, disableCoreDumps, exitImmediately } from '../linux/own-process.js';
+import { waitForBackingDevices } from './backing-wait.js';
 import { Cleanups } from './cleanups.js';
-import type { Settings } from './config/settings.js';
-import type { Hardening } from './hardening.js';
-import type { DaemonLog } from './log/daemon-log.js';
-import { guardProcess } from './process-guards.js';
-import { waitForBackingDevices } from './service/backing-wait.js';
-import { ServiceStatus } from './service-status.js';
-import { disconnect, hostReleaseSteps } from './shutdown/release-steps.js';
-import { ReleaseWait } from './shutdown/release-wait.js';
-import { startDaemon, type Daemon } from './start-daemon.js';
+import type { DaemonLog } from './log.js';
+import { ReleaseWait } from './release-wait.js';
+import { type Daemon, startDaemon } from './start-daemon.js';
 
-export interface ServeOptions {
+const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGQUIT'] as const;
+
+/** Each would end or pause the process by default, except SIGUSR1, which would open Node's inspector. */
+const IGNORED_SIGNALS = ['SIGHUP', 'SIGUSR1', 'SIGUSR2', 'SIGALRM', 'SIGIO', 'SIGPWR', 'SIGTTIN'] as const;
+
+interface SignalHandlers {
+  onStop(signal: string): void;
+  /** Whether a pause could hang the host. */
+  isKernelClientAttached(): boolean;
+}
+
+/** The process holds other programs' memory, so nothing but a request to stop may end it, or dump it. */
+function guardProcess(log: Logger, handlers: SignalHandlers): void {
+  process.on('uncaughtException', (error) => {
+    log.error({ err: error }, `unexpected error, carrying on: ${messageOf(error)}`);
+  });
+  // Node's own listener would write to stderr on this thread.
+  process.removeAllListeners('warning');
+  process.on('warning', (warning) => log.warn(`${warning.name}: ${warning.message}`));
+
+  for (const signal of STOP_SIGNALS) process.on(signal, () => handlers.onStop(signal));
+  for (const signal of IGNORED_SIGNALS) process.on(signal, () => log.info(`ignored ${signal}`));
+  allowBackgroundWrites();
+  process.on('SIGTSTP', () => {
+    if (!handlers.isKernelClientAttached()) process.kill(process.pid, 'SIGSTOP');
+    else
+      log.warn('ignored SIGTSTP (Ctrl-Z): the kernel has a device attached, and a pause could hang the host');
+  });
+
+  try {
+    disableCoreDumps();
+  } catch (error) {
+    log.warn(`cannot keep memory out of core dumps: ${messageOf(error)}`);
+  }
+}
+
+interface ServeOptions {
   readonly settings: Settings;
   readonly output: DaemonLog;
   readonly hardening: Hardening | undefined;

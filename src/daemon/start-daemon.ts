@@ -1,22 +1,23 @@
 import type { Logger } from 'pino';
+import { CompressionThreads, defaultThreadCount } from '../codec/threads/compression-threads.js';
+import { formatListenAddress, isLoopback, type ListenAddress } from '../config/listen-address.js';
+import { controlSocketPath } from '../config/paths.js';
+import type { Settings } from '../config/settings.js';
 import { startControl } from '../control/start-control.js';
-import { CompressionThreads, defaultThreadCount } from '../device/threads/compression-threads.js';
+import { AttachmentWatch } from '../host/attach/attachment-watch.js';
+import { refuseOrphanedDevices } from '../host/attach/attachments.js';
+import type { Hardening } from '../host/guard/hardening-steps.js';
+import { findKernelClients, type KernelClient } from '../host/release.js';
+import { Supervisor } from '../host/supervisor.js';
 import { messageOf } from '../linux/errno.js';
-import { NbdServer, type ClientDescription, type Exports } from '../nbd/server.js';
+import type { ClientDescription, Exports } from '../transport/exports.js';
+import { NbdServer } from '../transport/nbd/server.js';
 import { checkPaths, claimPaths } from './claim-paths.js';
 import type { Cleanups } from './cleanups.js';
-import { formatListenAddress, isLoopback, type ListenAddress } from './config/listen-address.js';
-import type { Settings } from './config/settings.js';
-import { packageVersion, type DaemonDescription } from './description.js';
+import { type DaemonDescription, packageVersion } from './description.js';
 import { addDevices, createRegistry, exportsOf, startDevices } from './devices.js';
-import type { Hardening } from './hardening.js';
-import { Supervisor } from './health/supervisor.js';
-import { controlSocketPath } from './paths.js';
-import { findKernelClients, type KernelClient } from './shutdown/kernel-clients.js';
-import { AttachmentWatch } from './swap/attachment-watch.js';
-import { refuseOrphanedDevices } from './swap/attachments.js';
 
-export interface StartOptions {
+interface StartOptions {
   readonly settings: Settings;
   readonly log: Logger;
   /** Takes everything down again, also after a failure. */
@@ -120,7 +121,7 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
   await server.listen({ path: socketPath });
   log.info(`uzram ${version} is ready on ${socketPath}`);
   return {
-    findKernelClients: () => findKernelClients(socketPath, server, exports),
+    findKernelClients: () => findKernelClients(socketPath, clients(), exports),
     windDown: () => control.stopRestoring(),
   };
 }

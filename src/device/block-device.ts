@@ -62,3 +62,6 @@ export interface BlockDevice {
   /** Counts a flush. */
   flush(): void;
 }
+
+/** Told of the range of a client's request, before that takes effect. It may be told twice. */
+export type RangeListener = (offset: number, length: number) => void;

@@ -1,155 +1,345 @@
 import type { CodecSpec } from '../codec/codec.js';
-import type { BackingFile } from './backing/backing-file.js';
-import type { Refusal } from './steward.js';
-import type { BlockDevice } from './block-device.js';
+import { availableCodecNames, checkCodecSpec, resolveCodecName } from '../codec/registry.js';
+import type { Clock } from '../linux/clock.js';
+import { ErrnoError } from '../linux/errno.js';
+import { type Address, PAGE_BYTES } from '../linux/memory.js';
+import { createPool, poolNames } from '../pool/registry.js';
+import type {
+  BlockDevice,
+  Extent,
+  Operation,
+  Outcome,
+  RangeListener,
+  RangeOperation,
+  Transfers,
+} from './block-device.js';
+import type { Supervision } from './pacer.js';
+import { planRecompression, recompress, type RecompressRequest } from './recompression/recompress.js';
+import { findExtent } from './requests/page-range.js';
+import { type DeviceEnvironment, MAX_DISK_BYTES, MAX_PRIORITY, Settings } from './settings.js';
+import { StartedDevice } from './started-device.js';
+import { describeDevice, describeNextPage, type DeviceStats, type PageState } from './stats.js';
+import { PageStore } from './store/page-store.js';
+import { markIdle } from './store/scan.js';
+import { Mutex } from './turns.js';
+import { compactPool } from './upkeep.js';
+import type { BackingFile } from './writeback/backing-store.js';
+import { checkRanges, writeBack, type WritebackRequest } from './writeback/writeback.js';
 
-/** Priority 0 is the primary codec, and 1 to 3 the secondaries. */
-export const MAX_PRIORITY = 3;
-export const MAX_GROUP_PAGES = 16;
-export const MAX_DISK_BYTES = 2 ** 44;
-
-/** How a caller follows and stops a long operation. A stopped one rejects with EINTR, and keeps what it did. */
-export interface Supervision {
-  readonly signal?: AbortSignal;
-  readonly onProgress?: (done: number, total: number) => void;
+function checkWhole(what: string, value: number, min: number, max = Number.MAX_SAFE_INTEGER): number {
+  if (Number.isInteger(value) && value >= min && value <= max) return value;
+  const range = max === Number.MAX_SAFE_INTEGER ? `${min} or more` : `${min} to ${max}`;
+  throw new ErrnoError('EINVAL', `${what} must be a whole number, ${range}, not ${value}`);
 }
 
-export type PageType = 'idle' | 'huge' | 'huge_idle' | 'incompressible';
-
-export interface WritebackRequest {
-  /** Pages of this type anywhere on the device. */
-  readonly type?: PageType;
-  /** Any page in these ranges, both ends included. */
-  readonly ranges?: readonly (readonly [first: number, last: number])[];
+function announce(listeners: readonly RangeListener[], offset: number, length: number): void {
+  for (let at = 0; at < listeners.length; at++) listeners[at](offset, length);
 }
 
-export interface RecompressRequest {
-  readonly type?: Exclude<PageType, 'incompressible'>;
-  readonly thresholdBytes?: number;
-  readonly maxPages?: number;
-  readonly algorithm?: string;
-  readonly priority?: number;
-  /** Compress up to this many neighbours, 2 to 16, as one unit. */
-  readonly groupPages?: number;
+function announceAll(listeners: readonly RangeListener[], { count, offsets, lengths }: Transfers): void {
+  if (listeners.length === 0) return;
+  for (let item = 0; item < count; item++) announce(listeners, offsets[item], lengths[item]);
 }
 
-export interface PageState {
-  readonly index: number;
-  /** Milliseconds since boot. */
-  readonly accessedAtMs: number;
-  readonly same: boolean;
-  readonly writtenBack: boolean;
-  readonly huge: boolean;
-  readonly idle: boolean;
-  readonly recompressed: boolean;
-  readonly incompressible: boolean;
-}
+const QUIET_MS = 5000;
 
-/** Where pages are: one repeated word, primary codec or raw, a secondary codec, a group, the backing store. */
-export type Tier = 'same' | 'fast' | 'recompressed' | 'grouped' | 'backing';
-
-/** Told of the range of a client's request, before that takes effect. It may be told twice. */
-export type WriteListener = (offset: number, length: number) => void;
-
-export interface TrafficStats {
-  readonly requests: number;
-  readonly bytes: number;
-  readonly busyMs: number;
-}
-
-/** A snapshot of every counter. All are zero before the device has a size, except the limit. */
-export interface DeviceStats {
-  readonly originalBytes: number;
-  readonly compressedBytes: number;
-  readonly memoryUsedBytes: number;
-  readonly memoryLimitBytes: number;
-  readonly memoryPeakBytes: number;
-  /** The tables of slots, groups and backing blocks, which mem_used_total leaves out. */
-  readonly tableBytes: number;
-  readonly compactedPages: number;
-  readonly hugePages: number;
-  readonly hugePagesSince: number;
-  readonly failedReads: number;
-  readonly failedWrites: number;
-  /** The failed writes whose cause is known. */
-  readonly refusedWrites: Readonly<Record<Refusal, number>>;
-  readonly discardedPages: number;
-  /** In blocks of 4096 bytes. */
-  readonly backingBlocks: number;
-  /** The blocks that can hold data. */
-  readonly backingCapacityBlocks: number;
-  readonly backingReads: number;
-  readonly backingWrites: number;
-  /** Batches that the backing store has failed to take since the last one that it took. */
-  readonly failedBackingWrites: number;
-  readonly groups: number;
-  readonly deadGroupMembers: number;
-  readonly tierPages: Readonly<Record<Tier, number>>;
-  /** Pages read from each tier. */
-  readonly tierReads: Readonly<Record<Tier, number>>;
-  readonly reads: TrafficStats;
-  readonly writes: TrafficStats;
-  readonly discards: TrafficStats;
-  readonly flushes: number;
-  readonly inFlight: number;
+/** A failing disk fails thousands of requests a second: report one, and count the rest. */
+function throttleFaults(clock: Clock, report: (message: string) => void): (message: string) => void {
+  let quietUntilMs = 0;
+  let unreported = 0;
+  return (message) => {
+    if (clock.nowMs() < quietUntilMs) return void unreported++;
+    report(unreported > 0 ? `${message} (after ${unreported} unreported faults)` : message);
+    quietUntilMs = clock.nowMs() + QUIET_MS;
+    unreported = 0;
+  };
 }
 
 /**
- * One zram device, as the control files see it. The rules that depend on its state or on a value's range are
- * enforced here, as ErrnoErrors with the kernel's errno; turning text into values is the caller's job.
+ * One zram device through its life: configured, started by its size, used, and reset. The rules that depend on its
+ * state or on a value's range are enforced here, with the kernel's errno; turning text into values is the caller's job.
  */
-export interface Device extends BlockDevice {
-  /** `zramN`. */
-  readonly name: string;
-  readonly initialized: boolean;
-  readonly attachedClients: number;
+export class Device implements BlockDevice {
+  sizeBytes = 0;
+  attachedClients = 0;
   /** How many have ever detached. Nothing lowers it. */
-  readonly departedClients: number;
+  departedClients = 0;
+  /** Both outlast a reset. Zeroing counts as writing. */
+  readonly readListeners: RangeListener[] = [];
+  readonly writeListeners: RangeListener[] = [];
+  started: StartedDevice | undefined = undefined;
+  /** Called when the device has been given a size, and when it is being reset. */
+  onStartOrReset: (started: StartedDevice | undefined) => void = () => undefined;
+  private settings = new Settings();
+  private readonly environment: DeviceEnvironment;
+  private readonly transitions = new Mutex();
+  private sizing = false;
+
+  constructor(
+    readonly name: string,
+    environment: DeviceEnvironment,
+  ) {
+    const onFault = throttleFaults(environment.clock, (text) => environment.onFault(`${name}: ${text}`));
+    this.environment = { ...environment, onFault };
+  }
+
+  get initialized(): boolean {
+    return this.started !== undefined;
+  }
+
+  get threadCount(): number {
+    return this.environment.threads.count;
+  }
+
   /** By priority; undefined where none is set. */
-  readonly codecs: readonly (CodecSpec | undefined)[];
-  readonly poolName: string;
-  readonly backingPath: string | undefined;
-  readonly compressedWriteback: boolean;
-  readonly threadCount: number;
+  get codecs(): readonly (CodecSpec | undefined)[] {
+    return this.settings.codecs;
+  }
 
-  memoryLimitBytes: number;
+  get poolName(): string {
+    return this.settings.poolName;
+  }
+
+  get backingPath(): string | undefined {
+    return this.settings.backingFile?.path;
+  }
+
+  get compressedWriteback(): boolean {
+    return this.settings.compressedWriteback;
+  }
+
+  get memoryLimitBytes(): number {
+    return this.settings.memoryLimitBytes;
+  }
+
+  set memoryLimitBytes(sizeBytes: number) {
+    this.settings.memoryLimitBytes =
+      Math.ceil(checkWhole('mem_limit', sizeBytes, 0) / PAGE_BYTES) * PAGE_BYTES;
+  }
+
   /** The remaining budget, in blocks. */
-  writebackLimit: number;
-  writebackLimitEnabled: boolean;
-  writebackBatchSize: number;
+  get writebackLimit(): number {
+    return this.settings.writebackLimit;
+  }
 
-  // These five give EBUSY once the device has a size.
-  setAlgorithm(priority: number, name: string): void;
-  setAlgorithmParameters(priority: number, parameters: Omit<CodecSpec, 'name'>): void;
-  setPool(name: string): void;
-  setCompressedWriteback(enabled: boolean): void;
+  set writebackLimit(blocks: number) {
+    this.settings.writebackLimit = checkWhole('writeback_limit', blocks, 0);
+  }
+
+  get writebackLimitEnabled(): boolean {
+    return this.settings.writebackLimitEnabled;
+  }
+
+  set writebackLimitEnabled(enabled: boolean) {
+    this.settings.writebackLimitEnabled = enabled;
+  }
+
+  get writebackBatchSize(): number {
+    return this.settings.writebackBatchSize;
+  }
+
+  set writebackBatchSize(blocks: number) {
+    this.settings.writebackBatchSize = checkWhole('writeback_batch_size', blocks, 1);
+  }
+
+  /** Another algorithm starts from its own defaults, since a level means something else to each. */
+  setAlgorithm(priority: number, text: string): void {
+    checkWhole('priority', priority, 0, MAX_PRIORITY);
+    const name = resolveCodecName(text);
+    if (name === undefined) {
+      throw new ErrnoError(
+        'EINVAL',
+        `unknown algorithm "${text}"; choose from ${availableCodecNames().join(', ')}`,
+      );
+    }
+    this.refuseOnceSized('the algorithm');
+    if (this.settings.codecs[priority]?.name !== name) this.settings.codecs[priority] = { name };
+  }
+
+  setAlgorithmParameters(priority: number, parameters: Omit<CodecSpec, 'name'>): void {
+    checkWhole('priority', priority, 0, MAX_PRIORITY);
+    this.refuseOnceSized("an algorithm's parameters");
+    const name = this.settings.codecs[priority]?.name;
+    if (name === undefined) {
+      throw new ErrnoError('EINVAL', `priority ${priority} has no algorithm; write recomp_algorithm first`);
+    }
+    const spec = { ...parameters, name };
+    checkCodecSpec(spec);
+    this.settings.codecs[priority] = spec;
+  }
+
+  setPool(text: string): void {
+    const name = text.toLowerCase();
+    if (!poolNames.includes(name)) {
+      throw new ErrnoError('EINVAL', `unknown allocator "${text}"; choose from ${poolNames.join(', ')}`);
+    }
+    this.refuseOnceSized('the allocator');
+    this.settings.poolName = name;
+  }
+
+  setCompressedWriteback(enabled: boolean): void {
+    this.refuseOnceSized('compressed_writeback');
+    this.settings.compressedWriteback = enabled;
+  }
+
   /** Calls `open` only if the device can take a backing store; undefined removes the present one. */
-  setBacking(open: (() => Promise<BackingFile>) | undefined): Promise<void>;
+  setBacking(open: (() => Promise<BackingFile>) | undefined): Promise<void> {
+    return this.transitions.run(async () => {
+      this.refuseOnceSized('the backing store');
+      const previous = this.settings.backingFile;
+      this.settings.backingFile = await open?.();
+      await previous?.close();
+    });
+  }
 
-  setDiskSize(sizeBytes: number): Promise<void>;
+  setDiskSize(requestedBytes: number): Promise<void> {
+    return this.transitions.run(async () => {
+      if (!(requestedBytes > 0)) throw new ErrnoError('EINVAL', 'disksize must be more than zero');
+      this.refuseOnceSized('disksize');
+      if (requestedBytes > MAX_DISK_BYTES) throw new ErrnoError('ENOMEM', 'disksize can be 16 TiB at most');
+      const pageCount = Math.ceil(requestedBytes / PAGE_BYTES);
+      this.sizing = true;
+      try {
+        await this.settings.backingFile?.prepare(pageCount * PAGE_BYTES);
+        this.started = new StartedDevice(new PageStore(pageCount, this.settings, this.environment));
+        this.sizeBytes = pageCount * PAGE_BYTES;
+      } finally {
+        this.sizing = false;
+      }
+      this.onStartOrReset(this.started);
+    });
+  }
+
   /** Stops running operations, frees everything, closes the backing store and restores every default. */
-  reset(): Promise<void>;
-  /** For writes and zeroing. They outlast a reset. */
-  readonly writeListeners: WriteListener[];
-  /** The same for reads. */
-  readonly readListeners: WriteListener[];
+  reset(): Promise<void> {
+    return this.transitions.run(async () => {
+      if (this.attachedClients > 0) {
+        throw new ErrnoError('EBUSY', `${this.name} is in use by an NBD client; disconnect it first`);
+      }
+      const { started, settings } = this;
+      this.started = undefined;
+      this.sizeBytes = 0;
+      this.settings = new Settings();
+      this.onStartOrReset(undefined);
+      await started?.close();
+      await settings.backingFile?.close();
+    });
+  }
+
+  attach(): void {
+    this.attachedClients++;
+  }
+
+  detach(): void {
+    this.attachedClients--;
+    this.departedClients++;
+  }
+
+  read(transfers: Transfers): void {
+    announceAll(this.readListeners, transfers);
+    this.sized().requests.read(transfers);
+  }
+
+  write(transfers: Transfers): void {
+    announceAll(this.writeListeners, transfers);
+    this.sized().requests.write(transfers);
+  }
+
+  clear(operation: RangeOperation, offset: number, length: number): Outcome {
+    if (operation !== 'discard') announce(this.writeListeners, offset, length);
+    return this.sized().requests.clear(operation, offset, length);
+  }
+
+  enqueue(operation: Operation, offset: number, length: number, address: Address): Promise<Outcome> {
+    if (operation !== 'discard')
+      announce(operation === 'read' ? this.readListeners : this.writeListeners, offset, length);
+    return this.sized().requests.enqueue(operation, offset, length, address);
+  }
+
+  extentAt(offset: number, maxLength: number): Extent {
+    const { store, requests } = this.sized();
+    // A waiting write may be about to fill a hole, and "data" is never a wrong answer.
+    const extent = findExtent(store.slots, offset, maxLength);
+    return requests.locks.blocks(offset, extent.length, false) ? { ...extent, state: 'data' } : extent;
+  }
+
+  flush(): void {
+    this.sized().store.counters.flushes++;
+  }
+
   /**
    * Frees pages that the host is known to be done with. False, with none freed, while a request waits on one.
    * It takes no break, so give it a few thousand stored pages at most.
    */
-  freePages(firstPage: number, endPage: number): boolean;
+  freePages(firstPage: number, endPage: number): boolean {
+    return this.sized().requests.free(firstPage, endPage);
+  }
 
-  resetMemoryPeak(): void;
+  resetMemoryPeak(): void {
+    const store = this.started?.store;
+    if (store) store.counters.memoryPeakBytes = store.pool.totalBytes;
+  }
 
-  compact(supervision?: Supervision): Promise<void>;
-  markIdle(ageSeconds: number | 'all', supervision?: Supervision): Promise<void>;
-  writeback(request: WritebackRequest, supervision?: Supervision): Promise<void>;
-  recompress(request: RecompressRequest, supervision?: Supervision): Promise<void>;
+  async compact(supervision: Supervision = {}): Promise<void> {
+    const started = this.sized();
+    await started.operate(supervision, (pacer) => compactPool(started.store.pool, pacer));
+    started.store.arena.trim();
+  }
 
-  stats(): DeviceStats;
-  describeClasses(): string;
+  async markIdle(ageSeconds: number | 'all', supervision: Supervision = {}): Promise<void> {
+    const started = this.sized();
+    await started.operate(supervision, (pacer) => markIdle(started.store, ageSeconds, pacer));
+  }
+
+  async writeback(request: WritebackRequest, supervision: Supervision = {}): Promise<void> {
+    const started = this.sized();
+    const { store, batchWriter } = started;
+    if (!batchWriter) {
+      throw new ErrnoError('ENODEV', `${this.name} has no backing store; write backing_dev before disksize`);
+    }
+    checkRanges(request, store.slots.pageCount);
+    await started.operateAlone('writeback', supervision, (pacer) =>
+      writeBack(store, batchWriter, request, pacer),
+    );
+  }
+
+  async recompress(request: RecompressRequest, supervision: Supervision = {}): Promise<void> {
+    const started = this.sized();
+    const how = planRecompression(started, request);
+    await started.operateAlone('recompression', supervision, (pacer) =>
+      recompress(started, request, how, pacer),
+    );
+  }
+
+  stats(): DeviceStats {
+    return describeDevice(this.settings, this.started);
+  }
+
+  describeClasses(): string {
+    return (this.started?.store.pool ?? createPool(this.poolName)).describeClasses();
+  }
+
   /** The first stored page at or after `fromIndex`. */
-  nextPageState(fromIndex: number): PageState | undefined;
+  nextPageState(fromIndex: number): PageState | undefined {
+    return this.started && describeNextPage(this.started.store, fromIndex);
+  }
+
   /** When a page was last read or written, in whole milliseconds since boot; 0 if it holds nothing. */
-  accessedAtMs(index: number): number;
+  accessedAtMs(index: number): number {
+    const slots = this.started?.store.slots;
+    return slots?.meta(index) ? slots.accessedAtMs(index) : 0;
+  }
+
+  private refuseOnceSized(what: string): void {
+    if (!this.initialized && !this.sizing) return;
+    throw new ErrnoError(
+      'EBUSY',
+      `cannot change ${what} while ${this.name} has a size; write 1 to reset first`,
+    );
+  }
+
+  private sized(): StartedDevice {
+    if (this.started) return this.started;
+    throw new ErrnoError('EINVAL', `${this.name} has no size yet; write disksize first`);
+  }
 }

@@ -1,10 +1,14 @@
 import type { CodecSpec } from '../codec/codec.js';
 import { DEFAULT_CODEC } from '../codec/registry.js';
+import type { CompressionThreads } from '../codec/threads/compression-threads.js';
 import type { Clock } from '../linux/clock.js';
-import { DEFAULT_POOL } from '../pool/drivers.js';
-import type { BackingFile } from './backing/backing-file.js';
-import type { Refusal } from './steward.js';
-import type { CompressionThreads } from './threads/compression-threads.js';
+import { DEFAULT_POOL } from '../pool/registry.js';
+import type { Refusal } from './policy-hooks.js';
+import type { BackingFile } from './writeback/backing-store.js';
+
+/** Priority 0 is the primary codec, and 1 to 3 the secondaries. */
+export const MAX_PRIORITY = 3;
+export const MAX_DISK_BYTES = 2 ** 44;
 
 /** What a device shares with the rest of the daemon. */
 export interface DeviceEnvironment {

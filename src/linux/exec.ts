@@ -1,5 +1,5 @@
 import { ErrnoError } from './errno.js';
-import { failureOf, libc } from './libc.js';
+import { failureOf, fcntl, libc } from './libc.js';
 
 const F_SETFD = 2;
 const MAX_OUTPUT_BYTES = 64 * 1024;
@@ -8,11 +8,6 @@ const execve = libc.func('int execve(const char *, const char **, const char **)
   path: string,
   argv: (string | null)[],
   environment: (string | null)[],
-) => number;
-const fcntl = libc.func('int fcntl(int, int, long)') as (
-  fd: number,
-  command: number,
-  value: number,
 ) => number;
 const popen = libc.func('uintptr_t popen(const char *, const char *)');
 const fread = libc.func('size_t fread(_Out_ uint8_t *, size_t, size_t, uintptr_t)');

@@ -1,6 +1,6 @@
 import { constants } from 'node:os';
-import { ErrnoError, errnoCodeOfNumber } from './errno.js';
-import { lastErrno, libc } from './libc.js';
+import { errnoCodeOfNumber, ErrnoError } from './errno.js';
+import { fcntl, lastErrno, libc } from './libc.js';
 
 // Node can wait on a character device only by blocking a thread of libuv's small pool, which also keeps the process
 // from exiting, and it cannot wait on a lease at all. The kernel can send a signal for both. SIGURG is ignored by
@@ -17,11 +17,6 @@ const F_OWNER_TID = 0;
 const O_NONBLOCK_ASYNC = 0o4000 | 0o20000;
 const LEASE_TYPES = { read: 0, write: 1, none: 2 } as const;
 
-const fcntl = libc.func('int fcntl(int, int, long)') as (
-  fd: number,
-  command: number,
-  value: number,
-) => number;
 const fcntlWithPointer = libc.func('int fcntl(int, int, void *)') as (
   fd: number,
   command: number,
@@ -53,7 +48,7 @@ export function noticeInput(fd: number): void {
 }
 
 /** A `read` lease makes others wait in `open` when they mean to write; a `write` lease, whenever they open the file. */
-export type Lease = 'read' | 'write';
+type Lease = 'read' | 'write';
 
 /** `busy` means that another process has the file open in a way that the lease would exclude. */
 export function takeLease(fd: number, lease: Lease): 'taken' | 'busy' | 'unsupported' {

@@ -1,5 +1,7 @@
 // The part of FUSE's wire format, version 7, that a tree of small synthetic files needs. See <linux/fuse.h>.
 
+import { SECTOR_BYTES } from './kernel-files.js';
+
 export const Opcode = {
   lookup: 1,
   forget: 2,
@@ -29,7 +31,7 @@ export const Opcode = {
 } as const;
 
 export const ROOT_NODE = 1n;
-export const MAX_WRITE_BYTES = 16384;
+const MAX_WRITE_BYTES = 16384;
 export const REQUEST_BUFFER_BYTES = MAX_WRITE_BYTES + 4096;
 
 const MAJOR_VERSION = 7;
@@ -43,7 +45,6 @@ const REPLY_HEADER_BYTES = 16;
 const WRITE_HEADER_BYTES = 40;
 const DIRECTORY_ENTRY_HEADER_BYTES = 24;
 const BLOCK_BYTES = 4096;
-const SECTOR_BYTES = 512;
 
 export interface FuseRequest {
   readonly opcode: number;

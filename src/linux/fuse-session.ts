@@ -14,7 +14,7 @@ import {
 const NO_BODY = Buffer.alloc(0);
 
 /** Gives the body of the reply, or fails with an errno. `interrupted` fires when the caller gets any signal. */
-export type FuseHandler = (request: FuseRequest, interrupted: AbortSignal) => Promise<Buffer | void>;
+type FuseHandler = (request: FuseRequest, interrupted: AbortSignal) => Promise<Buffer | void>;
 
 /** Answers the kernel on one open /dev/fuse, one request in each turn of the event loop, and never blocks. */
 export class FuseSession {

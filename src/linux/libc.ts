@@ -1,5 +1,5 @@
 import koffi from 'koffi';
-import { ErrnoError, errnoCodeOfNumber } from './errno.js';
+import { errnoCodeOfNumber, ErrnoError } from './errno.js';
 
 /**
  * The C library: musl answers to this name too. Bind only what both it and glibc 2.28 have.
@@ -37,3 +37,9 @@ export function failureOf(call: string): ErrnoError {
   const code = errnoCodeOfNumber(lastErrno());
   return new ErrnoError(code, `${call} failed with ${code}`);
 }
+
+export const fcntl = libc.func('int fcntl(int, int, long)') as (
+  fd: number,
+  command: number,
+  value: number,
+) => number;

@@ -1,6 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { constants } from 'node:os';
-import { libc } from './libc.js';
+import koffi from 'koffi';
+import { failureOf, libc } from './libc.js';
 
 const RLIMIT_CORE = 4;
 const SIG_IGN = 1;
@@ -23,4 +24,48 @@ export function disableCoreDumps(): void {
 /** After `stty tostop`, a background job that writes is paused. A handler would only make the write repeat. */
 export function allowBackgroundWrites(): void {
   signal(constants.signals.SIGTTOU, SIG_IGN);
+}
+
+const CLOCK_MONOTONIC = 1;
+// struct sigevent, in 32-bit words. Its zeroed sigev_notify means "send a signal".
+const EVENT_WORDS = 16;
+const SIGNAL_WORD = 2;
+
+// Before glibc 2.34, libc itself lacks these.
+const librt = koffi.load('librt.so.1');
+const timerCreate = librt.func('int timer_create(int, const void *, void *)') as (
+  clock: number,
+  event: Int32Array,
+  timer: BigUint64Array,
+) => number;
+const timerSetTime = librt.func('int timer_settime(uintptr_t, int, const void *, void *)') as (
+  timer: bigint,
+  flags: number,
+  times: BigInt64Array,
+  oldTimes: null,
+) => number;
+
+/** A timer of the kernel's that sends this process SIGCONT, and so works while SIGSTOP holds every thread. */
+export class ResumeTimer {
+  private readonly timer: bigint;
+  /** struct itimerspec: the interval and then the first delay, each as seconds and nanoseconds. */
+  private readonly times = new BigInt64Array(4);
+
+  constructor() {
+    const event = new Int32Array(EVENT_WORDS);
+    const timer = new BigUint64Array(1);
+    event[SIGNAL_WORD] = constants.signals.SIGCONT;
+    if (timerCreate(CLOCK_MONOTONIC, event, timer) !== 0) throw failureOf('timer_create');
+    this.timer = timer[0];
+  }
+
+  /** Replaces the earlier setting. Not every kernel repeats a signal that has no handler, so set it often. */
+  resumeAfter(seconds: number): void {
+    this.times[0] = this.times[2] = BigInt(seconds);
+    timerSetTime(this.timer, 0, this.times, null);
+  }
+
+  cancel(): void {
+    this.resumeAfter(0);
+  }
 }

@@ -1,7 +1,7 @@
-import { Socket, type OnReadOpts } from 'node:net';
+import { type OnReadOpts, Socket } from 'node:net';
 import { constants } from 'node:os';
-import { ErrnoError, errnoCodeOfNumber } from './errno.js';
-import { lastErrno, libc } from './libc.js';
+import { errnoCodeOfNumber, ErrnoError } from './errno.js';
+import { fcntl, lastErrno, libc } from './libc.js';
 import type { Address } from './memory.js';
 
 const F_DUPFD_CLOEXEC = 1030;
@@ -16,7 +16,6 @@ const SO_SNDBUFFORCE = 32;
 type Transfer = (fd: number, address: Address, sizeBytes: number, flags: number) => number;
 const recv = libc.func('intptr_t recv(int, uintptr_t, size_t, int)') as Transfer;
 const send = libc.func('intptr_t send(int, uintptr_t, size_t, int)') as Transfer;
-const fcntl = libc.func('int fcntl(int, int, int)') as (fd: number, command: number, value: number) => number;
 const setsockopt = libc.func('int setsockopt(int, int, int, void *, uint32_t)') as (
   fd: number,
   level: number,

@@ -1,6 +1,5 @@
 import { NONE, type PageArena, type Run, type WordIndex } from './page-arena.js';
-import { LINK_WORDS, RecordLists } from './record-lists.js';
-import type { RecordTable } from './record-table.js';
+import { LINK_WORDS, RecordLists, type RecordTable } from './records.js';
 
 /** The record that describes one run. An allocator's own fields start at DESCRIPTOR_WORDS. */
 export type Descriptor = WordIndex;

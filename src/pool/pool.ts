@@ -6,7 +6,7 @@ export type Handle = number;
 export const NO_HANDLE: Handle = 0;
 
 /** Asked to give up one object. Returns true once it has freed the handle, or false to keep the object. */
-export type Evict = (handle: Handle) => boolean;
+export type WriteBack = (handle: Handle) => boolean;
 
 /** zpool: what a device needs of an allocator. One thread owns a pool. */
 export interface Pool {
@@ -35,14 +35,32 @@ export interface Pool {
   /** Moves about `maxObjects` objects at most. Returns true while more is left to do. */
   compact(maxObjects: number): boolean;
   /**
-   * Picks victim pages, about `pages` of them, and offers each of their objects to `evict`.
+   * Picks victim pages, about `pages` of them, and offers each of their objects to `writeBack`.
    * Returns the pages freed. Victims that were kept go to the back of the line.
    */
-  shrink(pages: number, evict: Evict): number;
+  shrink(pages: number, writeBack: WriteBack): number;
   /** The text of the `classes` attribute. */
   describeClasses(): string;
   /** Frees every object at once. The pool is of no further use. */
   destroy(): void;
   /** `destroy` for a large pool, in steps that each take well under a millisecond. Returns true while more is left. */
   destroySlice(): boolean;
+}
+
+/** A row's cells, by column. A cell that is left out stays blank. */
+export type ClassRow = Readonly<Record<string, number | string>>;
+
+/** The text of `classes`: a heading, the rows, and the totals of the `summed` columns. */
+export function formatClassTable(
+  columns: readonly string[],
+  summed: readonly string[],
+  rows: readonly ClassRow[],
+): string {
+  const totals: Record<string, number | string> = { [columns[0]]: 'Total' };
+  for (const column of summed) totals[column] = rows.reduce((sum, row) => sum + Number(row[column] ?? 0), 0);
+  const lines = [columns, ...[...rows, totals].map((row) => columns.map((name) => String(row[name] ?? '')))];
+  const widths = columns.map((_, index) => Math.max(...lines.map((cells) => cells[index].length)));
+  const align = (cells: readonly string[]): string =>
+    cells.map((cell, index) => cell.padStart(widths[index])).join(' ');
+  return lines.map((cells) => `${align(cells).trimEnd()}\n`).join('');
 }

@@ -1,4 +1,4 @@
-import { type Address, PAGE_BYTES, Region, copyMemory, hostPageBytes } from '../linux/memory.js';
+import { type Address, copyMemory, hostPageBytes, PAGE_BYTES, Region } from '../linux/memory.js';
 
 /** A segment of the longest runs is 1 GiB, the largest region. */
 export const SEGMENT_RUNS_LOG2 = 15;

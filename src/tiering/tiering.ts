@@ -1,4 +1,11 @@
-import type { Monitor } from './monitor.js';
+import type { Device } from '../device/device.js';
+import { byTier } from '../device/store/counters.js';
+import type { Clock } from '../linux/clock.js';
+import { ErrnoError, messageOf } from '../linux/errno.js';
+import { AccessMonitor } from './monitor/access-monitor.js';
+import type { Monitor } from './monitor/regions.js';
+import { Policy } from './policy/policy.js';
+import { PolicyCounters, PolicySettings } from './policy/settings.js';
 
 /** What looks after one device. It follows the device's size and resets by itself. */
 export interface Tiering {
@@ -11,4 +18,94 @@ export interface Tiering {
   coldAfterSeconds: number;
   /** What the policy did, and why writes were refused, by snake_case name. */
   counters(): Readonly<Record<string, number>>;
+}
+
+class DeviceTiering implements Tiering {
+  readonly monitor: AccessMonitor;
+  private wanted = false;
+  private policy: Policy | undefined = undefined;
+  private settings = new PolicySettings();
+  private policyCounters = new PolicyCounters();
+
+  constructor(
+    private readonly device: Device,
+    clock: Clock,
+    private readonly onFault: (message: string) => void,
+  ) {
+    this.monitor = new AccessMonitor(device, clock);
+    device.onStartOrReset = (started) => {
+      if (started === undefined) this.restoreDefaults();
+      this.monitor.restart();
+      this.startOrStop();
+    };
+  }
+
+  get auto(): boolean {
+    return this.wanted;
+  }
+
+  set auto(wanted: boolean) {
+    this.wanted = wanted;
+    if (wanted) this.monitor.enabled = true;
+    this.startOrStop();
+  }
+
+  get cpuQuotaPercent(): number {
+    return this.settings.cpuQuotaPercent;
+  }
+
+  set cpuQuotaPercent(percent: number) {
+    if (!(percent >= 1 && percent <= 100)) {
+      throw new ErrnoError('EINVAL', `the CPU quota must be 1 to 100 percent, not ${percent}`);
+    }
+    this.settings.cpuQuotaPercent = percent;
+  }
+
+  get coldAfterSeconds(): number {
+    return this.settings.coldAfterSeconds;
+  }
+
+  set coldAfterSeconds(seconds: number) {
+    if (!(seconds > 0))
+      throw new ErrnoError('EINVAL', `the cold age must be more than 0 seconds, not ${seconds}`);
+    this.settings.coldAfterSeconds = seconds;
+  }
+
+  counters(): Record<string, number> {
+    const counters = this.device.started?.store.counters;
+    const reads = Object.entries(byTier(counters?.tierReads ?? new Float64Array(5)));
+    return {
+      busy: Number(this.policy?.busy ?? false),
+      ...this.policyCounters,
+      cpu_ms: Math.round(this.policyCounters.cpu_ms),
+      pages_promoted: counters?.promotedPages ?? 0,
+      ...Object.fromEntries(reads.map(([tier, pages]) => [`reads_${tier}`, pages])),
+    };
+  }
+
+  private restoreDefaults(): void {
+    this.wanted = this.monitor.enabled = false;
+    this.settings = new PolicySettings();
+    this.policyCounters = new PolicyCounters();
+  }
+
+  private startOrStop(): void {
+    const { started, name } = this.device;
+    if (!this.wanted || started === undefined) {
+      this.policy?.stop();
+      this.policy = undefined;
+      return;
+    }
+    try {
+      this.policy ??= new Policy(started, this.monitor, this.settings, this.policyCounters);
+    } catch (error) {
+      this.wanted = false;
+      this.onFault(`${name}: cannot start the tiering policy: ${messageOf(error)}`);
+    }
+  }
+}
+
+/** Gives a device its access monitor and its policy, both off. */
+export function createTiering(device: Device, clock: Clock, onFault: (message: string) => void): Tiering {
+  return new DeviceTiering(device, clock, onFault);
 }

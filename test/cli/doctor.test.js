@@ -4,7 +4,7 @@ import { diagnose } from '../../dist/cli/doctor/diagnose.js';
 import { Host } from '../../dist/cli/doctor/host.js';
 import { overviewOf } from '../../dist/cli/status/overview.js';
 import { probeCodecLibraries } from '../../dist/codec/registry.js';
-import { recordAttachment } from '../../dist/daemon/swap/attachments.js';
+import { recordAttachment } from '../../dist/host/attach/attachments.js';
 import { startDaemon } from '../support/daemon.js';
 import { PID, SWAPPING_HOST, busySnapshot, makeRoot } from './fake-host.js';
 

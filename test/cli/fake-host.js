@@ -1,6 +1,6 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { ControlClient } from '../../dist/control/client.js';
+import { ControlClient } from '../../dist/control/socket/client.js';
 import { startDaemon } from '../support/daemon.js';
 
 export const MIB = 2 ** 20;

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import t from 'tap';
-import { parseTarget } from '../../dist/cli/attributes/attribute-target.js';
+import { parseTarget } from '../../dist/cli/attributes.js';
 import { tableSections } from '../../dist/control/attributes/table.js';
 import {
   fuseSkipReason,

@@ -1,8 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import t from 'tap';
-import { parseColumns } from '../../dist/cli/status/columns.js';
 import { overviewOf } from '../../dist/cli/status/overview.js';
-import { formatSummary, formatTable, shortSize } from '../../dist/cli/status/report.js';
+import { parseColumns, formatSummary, formatTable, shortSize } from '../../dist/cli/status/report.js';
 import { startDaemon } from '../support/daemon.js';
 import { MIB, SWAPPING_HOST, busySnapshot, makeRoot } from './fake-host.js';
 

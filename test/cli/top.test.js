@@ -1,10 +1,9 @@
 import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
 import t from 'tap';
+import { painterFor } from '../../dist/cli/format.js';
 import { overviewOf } from '../../dist/cli/status/overview.js';
-import { painterFor } from '../../dist/cli/status/paint.js';
-import { drawFrame } from '../../dist/cli/top/frame.js';
-import { heatLevels } from '../../dist/cli/top/heat-map.js';
+import { drawFrame, heatLevels } from '../../dist/cli/top/frame.js';
 import { renderLine } from '../../dist/cli/top/lines.js';
 import { UZRAM, cleanEnvironment, startDaemon, waitFor } from '../support/daemon.js';
 import { MIB, SWAPPING_HOST, busySnapshot, makeRoot } from './fake-host.js';

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import t from 'tap';
 import { deviceTable } from '../../dist/control/attributes/table.js';
 import { MAX_DEVICES } from '../../dist/control/device-registry.js';
-import { findFile, writeAttribute } from '../../dist/control/tree.js';
+import { findFile, writeAttribute } from '../../dist/control/control-file.js';
 import { createRegistry, storePages } from '../support/control.js';
 import { manyPages, pageMakers } from '../support/pages.js';
 import { seededRandom } from '../support/random.js';

@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { ControlClient } from '../../dist/control/client.js';
+import { ControlClient } from '../../dist/control/socket/client.js';
 import { holdCompaction, run, startTestControl, storePages, until } from '../support/control.js';
 import { seededRandom } from '../support/random.js';
 

@@ -2,7 +2,7 @@ import { statSync } from 'node:fs';
 import { createConnection } from 'node:net';
 import { text } from 'node:stream/consumers';
 import t from 'tap';
-import { ControlClient } from '../../dist/control/client.js';
+import { ControlClient } from '../../dist/control/socket/client.js';
 import { holdCompaction, startTestControl, storePages, until } from '../support/control.js';
 
 t.test('a snapshot describes every device', async (t) => {

@@ -5,7 +5,7 @@ import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import t from 'tap';
-import { ControlClient } from '../../dist/control/client.js';
+import { ControlClient } from '../../dist/control/socket/client.js';
 import { runUzram, scratchDirectory, spawnDaemon, startDaemon, waitFor } from '../support/daemon.js';
 
 const run = promisify(execFile);

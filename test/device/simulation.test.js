@@ -1,7 +1,7 @@
 // Interleaves requests with every kind of background work and failure. SEED=N replays one run; SEEDS=N runs more.
 import t from 'tap';
 import { Outcome } from '../../dist/device/block-device.js';
-import { poolNames } from '../../dist/pool/drivers.js';
+import { poolNames } from '../../dist/pool/registry.js';
 import { auditDevice } from '../support/audit-device.js';
 import { makeRig, turn } from '../support/device-rig.js';
 import { DiskModel } from '../support/disk-model.js';
@@ -187,7 +187,7 @@ for (const seed of seeds) {
     const requests = await Promise.all(simulation.requests);
     await Promise.all(simulation.operations);
     simulation.failing = rig.tiering.auto = false;
-    await rig.device.volume.settled();
+    await rig.device.started.settled();
 
     const model = new DiskModel();
     const everything = { operation: 'read', offset: 0, length: PAGES * PAGE };

@@ -16,11 +16,11 @@ node --input-type=module <<'END'
 import { exec, execSync } from 'node:child_process';
 import { once } from 'node:events';
 import { connect } from 'node:net';
-import { openBacking } from './dist/device/backing/open-backing.js';
+import { openBacking } from './dist/device/writeback/open-backing.js';
 import { Region } from './dist/linux/memory.js';
-import { NbdServer } from './dist/nbd/server.js';
-import { MemoryDevice, exportsOf } from './test/nbd/support/memory-device.js';
-import { CMD, handshake, join, request } from './test/nbd/support/wire.js';
+import { NbdServer } from './dist/transport/nbd/server.js';
+import { MemoryDevice, exportsOf } from './test/transport/nbd/support/memory-device.js';
+import { CMD, handshake, join, request } from './test/transport/nbd/support/wire.js';
 const page = new Region(4096);
 for (const name of ['new', 'compressed/new', 'own']) {
   const file = await openBacking('/tmp/store/' + name);

@@ -1,8 +1,7 @@
 import { closeSync, readSync } from 'node:fs';
 import t from 'tap';
-import { isFuseMounted } from '../../dist/linux/fuse-mount.js';
+import { isFuseMounted, mountWithHelper, unmountWithHelper } from '../../dist/linux/fuse-mount.js';
 import { decodeRequest, Opcode, REQUEST_BUFFER_BYTES } from '../../dist/linux/fuse-protocol.js';
-import { mountWithHelper, unmountWithHelper } from '../../dist/linux/fusermount.js';
 import { fuseSkipReason } from '../support/control.js';
 import { scratchDirectory } from '../support/daemon.js';
 

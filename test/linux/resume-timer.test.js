@@ -4,7 +4,7 @@ import t from 'tap';
 /** Runs a program that sets a timer of one second, does `more`, and stops itself. */
 function runStopping(more, timeout) {
   const program = `
-    import { ResumeTimer } from '${new URL('../../dist/linux/resume-timer.js', import.meta.url)}';
+    import { ResumeTimer } from '${new URL('../../dist/linux/own-process.js', import.meta.url)}';
     const timer = new ResumeTimer();
     timer.resumeAfter(1);
     ${more}

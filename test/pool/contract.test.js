@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import t from 'tap';
 import { Region, compareMemory } from '../../dist/linux/memory.js';
-import { DEFAULT_POOL, createPool, poolNames } from '../../dist/pool/drivers.js';
+import { DEFAULT_POOL, createPool, poolNames } from '../../dist/pool/registry.js';
 import { PageArena } from '../../dist/pool/page-arena.js';
 import { ModelledPool } from './model.js';
 

@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import t from 'tap';
-import { poolNames } from '../../dist/pool/drivers.js';
+import { poolNames } from '../../dist/pool/registry.js';
 
 const pathOf = (name) => fileURLToPath(new URL(name, import.meta.url));
 

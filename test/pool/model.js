@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { Region } from '../../dist/linux/memory.js';
-import { createPool } from '../../dist/pool/drivers.js';
+import { createPool } from '../../dist/pool/registry.js';
 import { PageArena } from '../../dist/pool/page-arena.js';
 import { seededRandom } from '../support/random.js';
 

@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import t from 'tap';
 import { libc } from '../../dist/linux/libc.js';
 import { Region, fillMemory } from '../../dist/linux/memory.js';
-import { poolNames } from '../../dist/pool/drivers.js';
+import { poolNames } from '../../dist/pool/registry.js';
 import { PageArena } from '../../dist/pool/page-arena.js';
 import { seededRandom } from '../support/random.js';
 import { ModelledPool } from './model.js';
@@ -115,7 +115,7 @@ t.test('running out of address space fails the allocation, not the process', asy
   const script = `
     import { execFileSync } from 'node:child_process';
     import { readFileSync } from 'node:fs';
-    import { createPool } from '${new URL('../../dist/pool/drivers.js', import.meta.url)}';
+    import { createPool } from '${new URL('../../dist/pool/registry.js', import.meta.url)}';
     const pool = createPool('zsmalloc');
     const kept = pool.allocate(4096);
     const { totalBytes } = pool;

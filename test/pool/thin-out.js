@@ -1,7 +1,7 @@
 // Fills each allocator, frees most objects at random, checks the rest, and prints what memory is left.
 import { libc } from '../../dist/linux/libc.js';
 import { Region, hostPageBytes } from '../../dist/linux/memory.js';
-import { poolNames } from '../../dist/pool/drivers.js';
+import { poolNames } from '../../dist/pool/registry.js';
 import { ModelledPool } from './model.js';
 
 const mincore = libc.func('int mincore(uintptr_t, size_t, uint8_t *)');

@@ -1,8 +1,8 @@
-import { Kind, kindOf, positionOf, priorityOf, sizeOf } from '../../dist/device/slot.js';
+import { Kind, kindOf, positionOf, priorityOf, sizeOf } from '../../dist/device/store/slot.js';
 import { PAGE } from './pages.js';
 
 /** Counts a quiet device's contents afresh from its slots. Gives that count beside the device's own. */
-export function auditDevice({ store, stats }) {
+export function auditDevice({ device, store, stats }) {
   const { slots } = store;
   const { table } = store.groups;
   const tierPages = { same: 0, fast: 0, recompressed: 0, grouped: 0, backing: 0 };
@@ -43,7 +43,7 @@ export function auditDevice({ store, stats }) {
   const reported = Object.fromEntries(Object.keys(counted).map((name) => [name, stats[name]]));
   counted.mostlyDeadGroups = [...groups.keys()].filter((id) => store.groups.isMostlyDead(id)).length;
   reported.mostlyDeadGroups = store.groups.mostlyDeadGroups;
-  Object.assign(reported, { hiddenFromScans, writesUnderWay: store.stagings.size });
+  Object.assign(reported, { hiddenFromScans, writesUnderWay: device.started.requests.slow.stagings.size });
   Object.assign(counted, { hiddenFromScans: [], writesUnderWay: 0 });
   return [reported, counted];
 }

@@ -4,15 +4,15 @@ import { closeSync, mkdtempSync, openSync, realpathSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pino } from 'pino';
-import { ControlClient } from '../../dist/control/client.js';
+import { ControlClient } from '../../dist/control/socket/client.js';
 import { DeviceRegistry } from '../../dist/control/device-registry.js';
 import { startControl } from '../../dist/control/start-control.js';
-import { CompressionThreads } from '../../dist/device/threads/compression-threads.js';
-import { ZramDevice } from '../../dist/device/zram-device.js';
+import { CompressionThreads } from '../../dist/codec/threads/compression-threads.js';
+import { Device } from '../../dist/device/device.js';
 import { systemClock } from '../../dist/linux/clock.js';
 import { ErrnoError } from '../../dist/linux/errno.js';
 import { Region } from '../../dist/linux/memory.js';
-import { createTiering } from '../../dist/tiering/create-tiering.js';
+import { createTiering } from '../../dist/tiering/tiering.js';
 import { cleanEnvironment, waitFor } from './daemon.js';
 
 function rethrow(message) {
@@ -34,7 +34,7 @@ export async function createRegistry(t) {
   const folder = realpathSync(mkdtempSync(join(tmpdir(), 'uzram-control-')));
   const threads = await CompressionThreads.start(1, rethrow);
   const registry = new DeviceRegistry((name) => {
-    const device = new ZramDevice(name, { threads, clock: systemClock, onFault: rethrow });
+    const device = new Device(name, { threads, clock: systemClock, onFault: rethrow });
     return { device, tiering: createTiering(device, systemClock, rethrow) };
   });
   const closers = [];

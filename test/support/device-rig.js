@@ -1,8 +1,8 @@
 import { Outcome, Transfers } from '../../dist/device/block-device.js';
-import { CompressionThreads } from '../../dist/device/threads/compression-threads.js';
-import { ZramDevice } from '../../dist/device/zram-device.js';
+import { CompressionThreads } from '../../dist/codec/threads/compression-threads.js';
+import { Device } from '../../dist/device/device.js';
 import { Region, copyMemory } from '../../dist/linux/memory.js';
-import { createTiering } from '../../dist/tiering/create-tiering.js';
+import { createTiering } from '../../dist/tiering/tiering.js';
 import { FakeClock } from './fake-clock.js';
 import { PAGE } from './pages.js';
 
@@ -62,7 +62,7 @@ class Rig {
   constructor(threads, clock, hostPageBytes) {
     const onFault = (message) => this.faults.push(message);
     Object.assign(this, { threads, clock });
-    this.device = new ZramDevice('zram0', {
+    this.device = new Device('zram0', {
       threads,
       clock,
       onFault,
@@ -78,7 +78,7 @@ class Rig {
   }
 
   get store() {
-    return this.device.volume.store;
+    return this.device.started.store;
   }
 
   /** Issues `{ offset, length or data }` requests as one run. Gives a promise of `{ outcome, data }` for each. */
@@ -142,7 +142,7 @@ class Rig {
   async pass(durationMs) {
     for (let leftMs = durationMs; leftMs > 0; leftMs -= 250) {
       this.clock.advance(Math.min(250, leftMs));
-      await this.device.volume.settled();
+      await this.device.started.settled();
     }
   }
 }

@@ -2,7 +2,7 @@
 import { performance } from 'node:perf_hooks';
 import { parentPort, workerData } from 'node:worker_threads';
 import { PAGE_BYTES, Region } from '../../../dist/linux/memory.js';
-import { createPool } from '../../../dist/pool/drivers.js';
+import { createPool } from '../../../dist/pool/registry.js';
 import { seededRandom } from '../../../test/support/random.js';
 import { percentile } from '../support/statistics.js';
 

@@ -3,9 +3,9 @@ import { Worker } from 'node:worker_threads';
 import { PageSource } from '../../../dist/cli/analyze/page-source.js';
 import { outputBoundBytes } from '../../../dist/codec/codec.js';
 import { createCodec } from '../../../dist/codec/registry.js';
-import { isSameFilled } from '../../../dist/device/same-filled.js';
+import { isSameFilled } from '../../../dist/codec/same-filled.js';
 import { PAGE_BYTES, Region } from '../../../dist/linux/memory.js';
-import { poolNames } from '../../../dist/pool/drivers.js';
+import { poolNames } from '../../../dist/pool/registry.js';
 import { interleavedMedians } from '../support/statistics.js';
 
 export const title = 'Allocators';

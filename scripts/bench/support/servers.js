@@ -1,8 +1,8 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ControlClient } from '../../../dist/control/client.js';
-import { controlSocketPath } from '../../../dist/daemon/paths.js';
+import { ControlClient } from '../../../dist/control/socket/client.js';
+import { controlSocketPath } from '../../../dist/config/paths.js';
 import { scratchDirectory, startDaemon, waitFor } from '../../../test/support/daemon.js';
 import { startProgram } from './programs.js';
 

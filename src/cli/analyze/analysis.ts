@@ -1,12 +1,11 @@
 import { probeCodecLibraries } from '../../codec/registry.js';
-import { isSameFilled } from '../../device/same-filled.js';
+import { isSameFilled } from '../../codec/same-filled.js';
 import { PAGE_BYTES } from '../../linux/memory.js';
-import { poolNames } from '../../pool/drivers.js';
+import { poolNames } from '../../pool/registry.js';
 import { formatSize } from '../format.js';
 import { ProgressBar } from '../progress-bar.js';
-import { CodecTrial } from './codec-trial.js';
 import type { PageSource } from './page-source.js';
-import { type PoolOutcome, tryPool } from './pool-trial.js';
+import { CodecTrial, type PoolOutcome, tryPool } from './trials.js';
 
 // These are the fields of `--json`. A figure is null where nothing was there to measure.
 

@@ -2,8 +2,8 @@ import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import { getSystemErrorMap } from 'node:util';
 import { errnoCodeOf, messageOf } from '../../linux/errno.js';
+import { seek, SEEK_CURRENT, SEEK_END, SEEK_SET } from '../../linux/files.js';
 import { PAGE_BYTES, Region } from '../../linux/memory.js';
-import { SEEK_CURRENT, SEEK_END, SEEK_SET, seek } from '../../linux/seek.js';
 
 export const BATCH_PAGES = 256;
 

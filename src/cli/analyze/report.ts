@@ -1,7 +1,79 @@
+import { DEFAULT_CODEC } from '../../codec/registry.js';
 import { PAGE_BYTES } from '../../linux/memory.js';
+import { DEFAULT_POOL } from '../../pool/registry.js';
 import { formatSize } from '../format.js';
-import type { AllocatorAnalysis, Analysis } from './analysis.js';
-import type { Recommendation } from './recommend.js';
+import type { AllocatorAnalysis, Analysis, CodecAnalysis } from './analysis.js';
+
+/** A slower codec has to beat a faster one's size by more than this factor. */
+const WORTHWHILE_CODEC_GAIN = 1.15;
+const WORTHWHILE_POOL_GAIN = 1.02;
+const WORTHWHILE_RATIO = 1.1;
+/** In a smaller pool, the part-filled pages of each size class are much of the overhead. */
+const TELLING_POOL_BYTES = 32 * 2 ** 20;
+
+interface Recommendation {
+  readonly algorithm: string;
+  readonly allocator: string;
+  /** Sentences for people. */
+  readonly reasons: readonly string[];
+}
+
+const leastBy = <Item>(items: readonly Item[], cost: (item: Item) => number): Item =>
+  items.reduce((least, item) => (cost(item) < cost(least) ? item : least));
+
+const roundTripMicroseconds = (codec: CodecAnalysis): number =>
+  (codec.compressMicroseconds ?? 0) + (codec.decompressMicroseconds ?? 0);
+
+const percentOf = (share: number): string => `${Math.round(100 * share)}%`;
+
+export function recommend({ pages, sameFilledPages, algorithms }: Analysis): Recommendation {
+  const defaults = { algorithm: DEFAULT_CODEC, allocator: DEFAULT_POOL };
+  if (pages === sameFilledPages) {
+    const finding =
+      pages === 0 ? 'There is no data' : 'Every page is one repeated word, which takes no pool memory';
+    return { ...defaults, reasons: [`${finding}, so the defaults will do.`] };
+  }
+  const densest = leastBy(algorithms, (codec) => codec.compressedBytes);
+  if ((densest.ratio ?? 0) < WORTHWHILE_RATIO) {
+    return {
+      ...defaults,
+      reasons: ['This data hardly compresses: uzram would save next to no memory on it.'],
+    };
+  }
+  const denseEnough = algorithms.filter(
+    (codec) => codec.compressedBytes <= densest.compressedBytes * WORTHWHILE_CODEC_GAIN,
+  );
+  const chosen = leastBy(denseEnough, roundTripMicroseconds);
+  const reasons = [
+    ...explainCodec(chosen, leastBy(algorithms, roundTripMicroseconds)),
+    ...explainPool(chosen),
+  ];
+  if (chosen.compressedBytes < TELLING_POOL_BYTES) {
+    reasons.push('This makes a small pool: in a large one, the overheads are lower.');
+  }
+  return { algorithm: chosen.algorithm, allocator: DEFAULT_POOL, reasons };
+}
+
+function explainCodec(chosen: CodecAnalysis, fastest: CodecAnalysis): string[] {
+  const margin = percentOf(WORTHWHILE_CODEC_GAIN - 1);
+  const reason = `${chosen.algorithm} is the fastest algorithm within ${margin} of the smallest size.`;
+  if (chosen === fastest) return [reason];
+  const speedUp = (roundTripMicroseconds(chosen) / roundTripMicroseconds(fastest)).toFixed(1);
+  const growth = percentOf(fastest.compressedBytes / chosen.compressedBytes - 1);
+  return [
+    reason,
+    `If latency matters more, ${fastest.algorithm} is ${speedUp} times as fast and ${growth} larger.`,
+  ];
+}
+
+function explainPool({ allocators }: CodecAnalysis): string[] {
+  const reason = `${DEFAULT_POOL} can compact, so it stays dense when data is discarded.`;
+  const densest = leastBy(allocators, (outcome) => outcome.memoryBytes);
+  const defaultBytes = allocators.find(({ allocator }) => allocator === DEFAULT_POOL)?.memoryBytes ?? 0;
+  if (defaultBytes <= densest.memoryBytes * WORTHWHILE_POOL_GAIN) return [reason];
+  const saving = percentOf(1 - densest.memoryBytes / defaultBytes);
+  return [reason, `For data that is written once, ${densest.allocator} takes ${saving} less memory.`];
+}
 
 type Cells = readonly string[];
 

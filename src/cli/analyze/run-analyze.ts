@@ -6,8 +6,7 @@ import { CommandError, EXIT_USAGE } from '../errors.js';
 import { formatSize } from '../format.js';
 import { analyze } from './analysis.js';
 import { PageSource } from './page-source.js';
-import { recommend } from './recommend.js';
-import { formatReport } from './report.js';
+import { formatReport, recommend } from './report.js';
 
 /** Every codec in turn takes about a minute for this much. */
 const SLOW_BYTES = 2 ** 30;

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { addConnectionOptions } from '../connect.js';
-import type { DoctorOptions } from '../doctor/run-doctor.js';
+import type { DoctorOptions } from '../doctor/diagnose.js';
 import { examples } from '../format.js';
 
 export function registerDoctor(program: Command): void {
@@ -15,7 +15,7 @@ export function registerDoctor(program: Command): void {
     .option('--json', 'print the findings as JSON')
     .addHelpText('after', examples('sudo uzram doctor', 'uzram doctor > /dev/null || echo needs attention'));
   addConnectionOptions(command).action(async (options: DoctorOptions) => {
-    const { runDoctor } = await import('../doctor/run-doctor.js');
+    const { runDoctor } = await import('../doctor/diagnose.js');
     await runDoctor(options);
   });
 }

@@ -1,7 +1,6 @@
 import { once } from 'node:events';
 import type { Command } from 'commander';
-import { attributeHelp } from '../attributes/attribute-help.js';
-import { explainFailure, parseTarget } from '../attributes/attribute-target.js';
+import { attributeHelp, explainFailure, parseTarget } from '../attributes.js';
 import { addConnectionOptions, type ConnectionOptions, connectToDaemon } from '../connect.js';
 import { CommandError, EXIT_USAGE } from '../errors.js';
 import { examples } from '../format.js';

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { chmod, lstat, rename, rm, writeFile } from 'node:fs/promises';
 import type { Command } from 'commander';
 import { errnoCodeOf, messageOf } from '../../linux/errno.js';
-import { type ConnectionOptions, addConnectionOptions, connectToDaemon } from '../connect.js';
+import { addConnectionOptions, type ConnectionOptions, connectToDaemon } from '../connect.js';
 import { examples } from '../format.js';
 import type { Overview } from '../status/overview.js';
 
@@ -29,7 +29,7 @@ async function replaceFile(path: string, text: string): Promise<void> {
 
 async function metrics(options: MetricsOptions): Promise<void> {
   const { takeOverview } = await import('../status/overview.js');
-  const { formatMetrics } = await import('../metrics/exposition.js');
+  const { formatMetrics } = await import('../metrics.js');
   let overview: Overview | undefined;
   try {
     overview = await takeOverview(await connectToDaemon(options));

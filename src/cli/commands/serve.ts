@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import type { Flags } from '../../daemon/config/given-values.js';
+import type { Flags } from '../../config/given-values.js';
 import { examples } from '../format.js';
 
 /** The flags that were typed, as text: the configuration's table parses them, just as it does a file's keys. */
@@ -60,7 +60,7 @@ export function registerServe(program: Command): void {
       ),
     )
     .action(async ({ check }: { check?: boolean }, command: Command) => {
-      const { runCheck, runServe } = await import('../serve/run-serve.js');
+      const { runCheck, runServe } = await import('../run-serve.js');
       await (check ? runCheck : runServe)(givenFlags(command));
     });
 }

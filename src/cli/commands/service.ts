@@ -1,5 +1,5 @@
 import { Argument, type Command } from 'commander';
-import { SYSTEM_CONFIG_PATH } from '../../daemon/paths.js';
+import { SYSTEM_CONFIG_PATH } from '../../config/paths.js';
 import { asUsageError } from '../errors.js';
 import { examples } from '../format.js';
 
@@ -46,26 +46,26 @@ async function runStep(step: Step, given: string | undefined, { config }: { conf
   await asUsageError(() => checkOperand(step, operand));
   if (step !== 'generate') {
     if (process.geteuid?.() !== 0) throw new Error('this changes the host, and needs root: try sudo');
-    (await import('../../daemon/hardening.js')).shedHardening();
+    (await import('../../host/guard/hardening-steps.js')).shedHardening();
   }
   const say = (sentence: string): void => console.log(sentence);
   if (step === 'sleep' || step === 'wake') {
-    const { prepareForSleep, wake } = await import('../../daemon/service/sleep.js');
+    const { prepareForSleep, wake } = await import('../../host/service/sleep.js');
     return step === 'sleep' ? prepareForSleep(say) : wake(say);
   }
-  const { loadSettings } = await import('../../daemon/config/settings.js');
+  const { loadSettings } = await import('../../config/settings.js');
   const settings = await asUsageError(() => loadSettings({ '--config': config }));
   if (step === 'clean')
-    return (await import('../../daemon/service/clean.js')).clean(settings.socketPath, say);
+    return (await import('../../host/service/activate.js')).clean(settings.socketPath, say);
   // The unit's mask is for the daemon's files. Units and mount points are for everyone.
   process.umask(0o022);
   if (step === 'generate') {
-    const { planUnits, readHostMounts, writeUnits } = await import('../../daemon/service/unit-files.js');
+    const { planUnits, readHostMounts, writeUnits } = await import('../../host/service/unit-files.js');
     return writeUnits(operand, planUnits(settings, readHostMounts(settings.socketPath)));
   }
   await (await import('../connect.js')).connectToDaemon({ control: settings.controlPath });
-  if (step === 'activate') return (await import('../../daemon/service/activate.js')).activate(settings, say);
-  const { startDevice, startUnits, stopDevice } = await import('../../daemon/service/start-units.js');
+  if (step === 'activate') return (await import('../../host/service/activate.js')).activate(settings, say);
+  const { startDevice, startUnits, stopDevice } = await import('../../host/service/start-units.js');
   if (step === 'start-units') return startUnits(settings, say);
   return (step === 'start-device' ? startDevice : stopDevice)(settings, operand, say);
 }

@@ -1,10 +1,14 @@
 import { type Command, Option } from 'commander';
-import { type ConnectionOptions, addConnectionOptions, connectToDaemon } from '../connect.js';
-import { examples } from '../format.js';
-import { COLUMNS, parseColumns } from '../status/columns.js';
-import { painterFor } from '../status/paint.js';
-import { type TableStyle, formatJson, formatSummary, formatTable } from '../status/report.js';
-import { commandFor } from '../status/suggest.js';
+import { addConnectionOptions, commandFor, type ConnectionOptions, connectToDaemon } from '../connect.js';
+import { examples, painterFor } from '../format.js';
+import {
+  COLUMNS,
+  formatJson,
+  formatSummary,
+  formatTable,
+  parseColumns,
+  type TableStyle,
+} from '../status/report.js';
 
 interface StatusOptions extends ConnectionOptions, TableStyle {
   readonly output?: string;

@@ -13,7 +13,7 @@ export function registerSwapoff(program: Command): void {
     .option('--socket <path>', "the daemon's NBD socket")
     .addHelpText('after', examples('uzram swapoff', 'uzram swapoff --socket /tmp/uzram.sock /dev/nbd3'))
     .action(async (device: string | undefined, { socket }: { socket?: string }) => {
-      const { runSwapOff } = await import('../swap/run-swap.js');
+      const { runSwapOff } = await import('../run-swap.js');
       await runSwapOff(device, socket);
     });
 }

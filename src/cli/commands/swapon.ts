@@ -1,6 +1,6 @@
-import { InvalidArgumentError, type Command } from 'commander';
+import { type Command, InvalidArgumentError } from 'commander';
 import { examples } from '../format.js';
-import type { SwapOnOptions } from '../swap/run-swap.js';
+import type { SwapOnOptions } from '../run-swap.js';
 
 const MAX_PRIORITY = 32767;
 
@@ -24,7 +24,7 @@ export function registerSwapon(program: Command): void {
     .option('--allow-unsafe-swap', 'go ahead although the host can hang when memory runs out')
     .addHelpText('after', examples('uzram swapon', 'uzram swapon --export zram1 --priority 10 /dev/nbd3'))
     .action(async (device: string | undefined, options: SwapOnOptions) => {
-      const { runSwapOn } = await import('../swap/run-swap.js');
+      const { runSwapOn } = await import('../run-swap.js');
       await runSwapOn(device, options);
     });
 }

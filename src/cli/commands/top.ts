@@ -1,5 +1,5 @@
 import { type Command, InvalidArgumentError } from 'commander';
-import { type ConnectionOptions, addConnectionOptions, connectToDaemon } from '../connect.js';
+import { addConnectionOptions, type ConnectionOptions, connectToDaemon } from '../connect.js';
 import { examples } from '../format.js';
 import type { TopOptions } from '../top/run-top.js';
 

@@ -1,8 +1,8 @@
-import type { StepName } from '../../daemon/hardening/steps.js';
-import type { Condition, ConditionKind } from '../../daemon/health/conditions.js';
-import { wantedMinFreeKiB } from '../../daemon/swap/vm-settings.js';
+import type { StepName } from '../../host/guard/hardening-steps.js';
+import type { Condition, ConditionKind } from '../../host/health/conditions.js';
+import { wantedMinFreeKiB } from '../../host/swap/kernel-settings.js';
+import { commandFor } from '../connect.js';
 import type { Overview } from '../status/overview.js';
-import { commandFor } from '../status/suggest.js';
 import { hardeningCommand, releaseCommand, restartCommand, STEP_CHECKS } from './daemon-checks.js';
 import type { Finding } from './finding.js';
 import type { Host } from './host.js';

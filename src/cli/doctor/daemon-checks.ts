@@ -1,17 +1,15 @@
 import { packageVersion } from '../../daemon/description.js';
-import { findBootCure } from '../../daemon/hardening/cgroup.js';
-import { inspectHardening } from '../../daemon/hardening/inspect.js';
-import type { StepName } from '../../daemon/hardening/steps.js';
-import { findAttachments } from '../../daemon/swap/attachments.js';
-import { describeUse, type NbdDevice } from '../../daemon/swap/nbd-devices.js';
-import { wantedMinFreeKiB } from '../../daemon/swap/vm-settings.js';
-import { type SwapEntry, parseMountInfo } from '../../linux/proc-tables.js';
+import { findAttachments } from '../../host/attach/attachments.js';
+import { describeUse, type KernelDevice } from '../../host/attach/kernel-devices.js';
+import { findBootCure } from '../../host/guard/cgroup.js';
+import { inspectHardening, type StepName } from '../../host/guard/hardening-steps.js';
+import { wantedMinFreeKiB } from '../../host/swap/kernel-settings.js';
+import { parseMountInfo, type SwapEntry } from '../../linux/kernel-files.js';
+import { commandFor } from '../connect.js';
 import { formatSize, shellWord } from '../format.js';
 import type { DeviceOverview, Overview } from '../status/overview.js';
-import { commandFor } from '../status/suggest.js';
 import { type Finding, ok, problem, skipped, warning } from './finding.js';
-import type { Host } from './host.js';
-import { readKernelLog, swapDiscards } from './kernel-log.js';
+import { type Host, readKernelLog, swapDiscards } from './host.js';
 
 export const STEP_CHECKS: Readonly<Record<StepName, string>> = {
   realTime: 'real-time',
@@ -42,7 +40,7 @@ export function checkDaemon(host: Host, overview: Overview): Finding {
 }
 
 /** Lets go of a device that no longer reaches its daemon. */
-export function releaseCommand(host: Host, socketPath: string, device: NbdDevice): string {
+export function releaseCommand(host: Host, socketPath: string, device: KernelDevice): string {
   const steps =
     device.swaps.length > 0
       ? [`${commandFor(socketPath, 'swapoff')} ${device.path}`]

@@ -1,7 +1,12 @@
-import type { CodecLibrary } from '../../codec/registry.js';
-import type { Overview } from '../status/overview.js';
-import type { Paint, Style } from '../status/paint.js';
-import { commandFor } from '../status/suggest.js';
+import { resolve } from 'node:path';
+import { type CodecLibrary, probeCodecLibraries } from '../../codec/registry.js';
+import { defaultSocketPath, findControlSocketPath } from '../../config/paths.js';
+import { errnoCodeOf, messageOf } from '../../linux/errno.js';
+import { probeSocket } from '../../linux/unix-sockets.js';
+import { commandFor, type ConnectionOptions, connectToDaemon } from '../connect.js';
+import { EXIT_FAILURE, EXIT_NO_DAEMON } from '../errors.js';
+import { type Paint, painterFor, type Style } from '../format.js';
+import { type Overview, takeOverview } from '../status/overview.js';
 import { wrap } from '../top/lines.js';
 import { checkConditions } from './condition-checks.js';
 import {
@@ -22,10 +27,10 @@ import {
   checkUnits,
   checkZswap,
 } from './host-checks.js';
-import type { Host } from './host.js';
+import { Host } from './host.js';
 
 /** A daemon that gave no overview. */
-export interface NoAnswer {
+interface NoAnswer {
   /** Undefined when it was named by its control directory. */
   readonly socketPath: string | undefined;
   readonly message: string;
@@ -103,14 +108,42 @@ export function formatLines(findings: readonly Finding[], paint: Paint, width: n
   });
 }
 
-export function formatFindings(
-  findings: readonly Finding[],
-  paint: Paint,
-  width: number | undefined,
-): string {
+function formatFindings(findings: readonly Finding[], paint: Paint, width: number | undefined): string {
   const tally = (status: Finding['status']): string => {
     const count = findings.filter((finding) => finding.status === status).length;
     return `${count} ${status}${count === 1 ? '' : 's'}`;
   };
   return `${formatLines(findings, paint, width).join('\n')}\n\n${tally('problem')}, ${tally('warning')}`;
+}
+
+export interface DoctorOptions extends ConnectionOptions {
+  readonly json?: boolean;
+}
+
+async function askDaemon(options: ConnectionOptions): Promise<Overview | NoAnswer> {
+  try {
+    return await takeOverview(await connectToDaemon(options));
+  } catch (error) {
+    const socketPath =
+      options.control === undefined ? resolve(options.socket ?? defaultSocketPath()) : undefined;
+    // A daemon whose control socket is gone may still serve its devices, which are then no orphans.
+    const code = errnoCodeOf(await probeSocket(socketPath ?? findControlSocketPath(options.control ?? '')));
+    const state =
+      code === undefined || code === 'EAGAIN' ? 'silent' : code === 'EACCES' ? 'forbidden' : 'absent';
+    const message = state === 'silent' ? 'it runs, but its control socket does not answer' : messageOf(error);
+    return { socketPath, message, state };
+  }
+}
+
+export async function runDoctor(options: DoctorOptions): Promise<void> {
+  const answer = await askDaemon(options);
+  const findings = diagnose(new Host(), probeCodecLibraries(), answer);
+  const { stdout } = process;
+  console.log(
+    options.json
+      ? JSON.stringify({ findings }, undefined, 2)
+      : formatFindings(findings, painterFor(stdout), stdout.columns),
+  );
+  if (findings.some(({ status }) => status === 'problem')) process.exitCode = EXIT_FAILURE;
+  else if (!('daemon' in answer)) process.exitCode = EXIT_NO_DAEMON;
 }

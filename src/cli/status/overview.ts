@@ -1,15 +1,15 @@
 import { join } from 'node:path';
-import type { ControlClient } from '../../control/client.js';
 import type { DeviceSnapshot, Snapshot } from '../../control/snapshot.js';
+import type { ControlClient } from '../../control/socket/client.js';
 import type { DaemonDescription } from '../../daemon/description.js';
-import { findAttachments } from '../../daemon/swap/attachments.js';
-import { type NbdDevice, listNbdDevices } from '../../daemon/swap/nbd-devices.js';
+import { findAttachments } from '../../host/attach/attachments.js';
+import { type KernelDevice, listKernelDevices } from '../../host/attach/kernel-devices.js';
 import { readKernelFile, sizeField } from '../../linux/kernel-files.js';
 import { hostPageBytes, PAGE_BYTES } from '../../linux/memory.js';
 
 export interface DeviceOverview extends DeviceSnapshot {
   /** The /dev/nbdX that it is attached as. */
-  readonly nbd: NbdDevice | undefined;
+  readonly nbd: KernelDevice | undefined;
   readonly writtenBackBytes: number;
   /** Held, but no longer in use as swap. Undefined unless the device is swap and nothing else. */
   readonly staleBytes: number | undefined;
@@ -30,9 +30,9 @@ export interface Overview extends Snapshot<DaemonDescription> {
 }
 
 /** A bare nbd-client leaves no record, but the kernel and the daemon both know the process that connected. */
-function matchNbdDevices(daemon: DaemonDescription, root: string): Map<string, NbdDevice> {
-  const matches = new Map<string, NbdDevice>();
-  for (const device of listNbdDevices(root)) {
+function matchNbdDevices(daemon: DaemonDescription, root: string): Map<string, KernelDevice> {
+  const matches = new Map<string, KernelDevice>();
+  for (const device of listKernelDevices(root)) {
     const client = daemon.clients.find(({ pid }) => pid !== undefined && pid === device.clientPid);
     if (client) matches.set(client.exportName, device);
   }
@@ -40,7 +40,7 @@ function matchNbdDevices(daemon: DaemonDescription, root: string): Map<string, N
   return matches;
 }
 
-function staleBytesOf({ stats }: DeviceSnapshot, nbd: NbdDevice | undefined): number | undefined {
+function staleBytesOf({ stats }: DeviceSnapshot, nbd: KernelDevice | undefined): number | undefined {
   if (!nbd || nbd.swaps.length === 0 || nbd.mountPoints.length + nbd.holders.length > 0) return undefined;
   // Each area's first host page is its header.
   const liveBytes = nbd.swaps.reduce((sum, { usedBytes }) => sum + usedBytes + hostPageBytes, 0);

@@ -1,9 +1,10 @@
-import type { DeviceStats, Tier, TrafficStats } from '../../device/device.js';
+import type { DeviceStats } from '../../device/stats.js';
+import type { Tier, TrafficStats } from '../../device/store/counters.js';
 import { PAGE_BYTES } from '../../linux/memory.js';
 import { formatSize } from '../format.js';
-import { mountPointOf } from '../status/columns.js';
 import { type DeviceOverview, ratioOf } from '../status/overview.js';
-import { type Canvas, type Line, flow, lengthOf, table } from './lines.js';
+import { mountPointOf } from '../status/report.js';
+import { type Canvas, flow, lengthOf, type Line, table } from './lines.js';
 
 /** A device now, and its counters a moment ago, if they can be compared. */
 export interface Reading {

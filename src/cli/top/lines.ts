@@ -1,4 +1,4 @@
-import type { Paint, Style } from '../status/paint.js';
+import type { Paint, Style } from '../format.js';
 
 export type Span = readonly [text: string, style?: Style];
 export type Line = readonly Span[];

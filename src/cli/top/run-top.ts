@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type ControlClient, DaemonUnreachableError } from '../../control/client.js';
+import { type ControlClient, DaemonUnreachableError } from '../../control/socket/client.js';
 import { messageOf } from '../../linux/errno.js';
 import { noDaemonError } from '../connect.js';
+import { isCapableTerminal } from '../format.js';
 import { type Overview, selectDevices, takeOverview } from '../status/overview.js';
-import { isCapableTerminal } from '../status/paint.js';
-import { type Scene, drawFrame } from './frame.js';
+import { drawFrame, type Scene } from './frame.js';
 import { renderLine, wrap } from './lines.js';
-import { Screen, hasUnicode } from './screen.js';
+import { hasUnicode, Screen } from './screen.js';
 
 export interface TopOptions {
   readonly interval: number;

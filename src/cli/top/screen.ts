@@ -1,4 +1,4 @@
-import { painterFor } from '../status/paint.js';
+import { painterFor } from '../format.js';
 import { type Canvas, type Line, renderLine } from './lines.js';
 
 // The alternate screen, no cursor, and no wrapping: a line that is too long for a moment must not scroll.

@@ -1,4 +1,4 @@
-import type { Supervision } from '../../device/device.js';
+import type { Supervision } from '../../device/pacer.js';
 import type { RegisteredDevice } from '../device-registry.js';
 
 export interface WriteContext extends Supervision {
@@ -7,7 +7,7 @@ export interface WriteContext extends Supervision {
 }
 
 /** A file's text: whole, or in pieces that each take well under a millisecond to make. */
-export type Content = string | Iterable<string>;
+type Content = string | Iterable<string>;
 
 /** One row of the table: a control file of a device, or of the registry. Its mode follows from what it has. */
 export interface Attribute<Owner = RegisteredDevice> {
@@ -41,4 +41,18 @@ export function modeOf({ read, write, onDemand }: AttributeDescription): number 
 export function accessOf({ read, write }: AttributeDescription): 'RO' | 'WO' | 'RW' {
   if (!read) return 'WO';
   return write ? 'RW' : 'RO';
+}
+
+export function line(value: string | number | boolean): string {
+  return `${typeof value === 'boolean' ? Number(value) : value}\n`;
+}
+
+/** The kernel's `%8llu` columns. */
+export function columns(...values: number[]): string {
+  return values.map((value) => String(Math.floor(value)).padStart(8)).join(' ');
+}
+
+/** Each name followed by a space, with the current one in brackets. */
+export function choiceLine(names: readonly string[], current: string | undefined): string {
+  return line(names.map((name) => (name === current ? `[${name}] ` : `${name} `)).join(''));
 }

@@ -1,6 +1,11 @@
+import { constants } from 'node:fs';
+import { open, stat } from 'node:fs/promises';
 import type { CodecSpec } from '../../codec/codec.js';
 import { availableCodecNames, checkCodecSpec, resolveCodecName } from '../../codec/registry.js';
-import { type Device, MAX_GROUP_PAGES, MAX_PRIORITY, type RecompressRequest } from '../../device/device.js';
+import type { Device } from '../../device/device.js';
+import type { RecompressRequest } from '../../device/recompression/recompress.js';
+import { MAX_PRIORITY } from '../../device/settings.js';
+import { MAX_GROUP_PAGES } from '../../device/store/group-table.js';
 import { ErrnoError, messageOf } from '../../linux/errno.js';
 import { PAGE_BYTES } from '../../linux/memory.js';
 import type { RegisteredDevice } from '../device-registry.js';
@@ -15,9 +20,35 @@ import {
   parseSize,
   quote,
 } from '../values.js';
-import type { Attribute, WriteContext } from './attribute.js';
-import { readDictionary } from './dictionary-file.js';
-import { choiceLine, line } from './formats.js';
+import { type Attribute, choiceLine, line, type WriteContext } from './attribute.js';
+
+const MAX_DICTIONARY_MIB = 8;
+
+async function readBounded(path: string): Promise<Uint8Array> {
+  // Merely opening a FIFO or a device can block, or set something off.
+  const found = await stat(path);
+  if (!found.isFile()) throw new Error('it is not a regular file');
+  if (found.size === 0) throw new Error('it is empty');
+  if (found.size > MAX_DICTIONARY_MIB * 2 ** 20) throw new Error(`it is over ${MAX_DICTIONARY_MIB} MiB`);
+  const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK);
+  try {
+    const { buffer, bytesRead } = await file.read(new Uint8Array(found.size), 0, found.size, 0);
+    if (bytesRead < found.size) throw new Error('it is shorter than its size says');
+    return buffer;
+  } finally {
+    await file.close();
+  }
+}
+
+/** Every failure is EINVAL, as in the kernel. */
+async function readDictionary(path: string): Promise<Uint8Array> {
+  try {
+    return await readBounded(path);
+  } catch (error) {
+    const cause = messageOf(error).replace(/^E[A-Z]+: (.*?), \w+ '.*$/s, '$1');
+    throw invalid(`cannot read the dictionary ${quote(path)}: ${cause}`);
+  }
+}
 
 const MAX_LEVEL_MAGNITUDE = 2 ** 31 - 1;
 

@@ -1,9 +1,8 @@
 import { PAGE_BYTES } from '../../linux/memory.js';
-import { poolNames } from '../../pool/drivers.js';
+import { poolNames } from '../../pool/registry.js';
 import { ControlState, waitForDetach } from '../device-registry.js';
 import { invalid, parseChoice, parseInteger, parseSize, quote } from '../values.js';
-import type { Attribute } from './attribute.js';
-import { choiceLine, line } from './formats.js';
+import { type Attribute, choiceLine, line } from './attribute.js';
 
 function parseWholePages(value: string): number {
   return Math.ceil(parseSize(value) / PAGE_BYTES) * PAGE_BYTES;

@@ -1,10 +1,11 @@
-import type { Device, DeviceStats, PageState, TrafficStats } from '../../device/device.js';
+import type { Device } from '../../device/device.js';
+import type { DeviceStats, PageState } from '../../device/stats.js';
+import type { TrafficStats } from '../../device/store/counters.js';
+import { SECTOR_BYTES } from '../../linux/kernel-files.js';
 import { PAGE_BYTES } from '../../linux/memory.js';
 import { invalid } from '../values.js';
-import type { Attribute } from './attribute.js';
-import { columns, line } from './formats.js';
+import { type Attribute, columns, line } from './attribute.js';
 
-const SECTOR_BYTES = 512;
 const PAGES_PER_PIECE = 256;
 const PAGE_LINE_BYTES = 40;
 /** The longest table has a row of under 100 bytes for each of 512 lists. */

@@ -1,9 +1,8 @@
 import { type DeviceRegistry, MAX_DEVICES } from '../device-registry.js';
 import { parseInteger } from '../values.js';
-import type { Attribute, AttributeDescription } from './attribute.js';
+import { type Attribute, type AttributeDescription, line } from './attribute.js';
 import { codecAttributes } from './codec-attributes.js';
 import { deviceAttributes } from './device-attributes.js';
-import { line } from './formats.js';
 import { statisticsAttributes } from './statistics-attributes.js';
 import { tieringAttributes } from './tiering-attributes.js';
 import { writebackAttributes } from './writeback-attributes.js';

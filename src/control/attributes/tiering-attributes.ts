@@ -1,7 +1,6 @@
-import { MAX_REGIONS } from '../../tiering/regions.js';
+import { MAX_REGIONS } from '../../tiering/monitor/regions.js';
 import { parseInteger, parseSwitch } from '../values.js';
-import type { Attribute } from './attribute.js';
-import { columns, line } from './formats.js';
+import { type Attribute, columns, line } from './attribute.js';
 
 const MAX_REGION_LINE_BYTES = 64;
 

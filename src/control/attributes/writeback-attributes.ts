@@ -1,5 +1,6 @@
-import { openBacking } from '../../device/backing/open-backing.js';
-import type { PageType, WritebackRequest } from '../../device/device.js';
+import type { PageType } from '../../device/store/scan.js';
+import { openBacking } from '../../device/writeback/open-backing.js';
+import type { WritebackRequest } from '../../device/writeback/writeback.js';
 import { ErrnoError } from '../../linux/errno.js';
 import {
   invalid,
@@ -11,8 +12,7 @@ import {
   quote,
   valueOf,
 } from '../values.js';
-import type { Attribute } from './attribute.js';
-import { line } from './formats.js';
+import { type Attribute, line } from './attribute.js';
 
 const PAGE_TYPES: readonly PageType[] = ['idle', 'huge', 'huge_idle', 'incompressible'];
 const WRITEBACK_KEYS = ['type', 'page_index', 'page_indexes'];

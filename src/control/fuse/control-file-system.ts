@@ -5,8 +5,7 @@ import { decode, type DirectoryEntry, encode, type FuseRequest, Opcode } from '.
 import type { DeviceRegistry } from '../device-registry.js';
 import { writeAndLog } from '../front.js';
 import { isOwnThread, stopWithCaller, workingDirectoryOf } from './caller.js';
-import { type Node, Nodes } from './nodes.js';
-import { OpenFile } from './open-file.js';
+import { type Node, Nodes, OpenFile } from './nodes.js';
 
 const MAX_OPEN_FILES = 4096;
 /** A directory, or a file that can be longer than a page, holds up to about 200 KiB while it is open. */

@@ -8,7 +8,7 @@ import type { PlainFile } from './plain-file.js';
 
 const MAX_WAITING_WRITES = 1024;
 
-export interface PlainDirectoryHooks {
+interface PlainDirectoryHooks {
   readonly log: Logger;
   /** Unless it `wasChanged` in place, it was replaced or removed, perhaps by us. */
   readonly onTouched: (file: PlainFile, wasChanged: boolean) => void;

@@ -1,21 +1,19 @@
 import type { FileHandle } from 'node:fs/promises';
 import { join, relative } from 'node:path';
 import { messageOf } from '../../linux/errno.js';
-import type { ControlFile } from '../control-file.js';
+import { type ControlFile, listDirectories, listFiles } from '../control-file.js';
 import { removePlainDirectory } from '../directory.js';
 import type { FrontOptions } from '../front.js';
-import { listDirectories, listFiles } from '../tree.js';
-import { AskedFile } from './asked-file.js';
 import { Intake } from './intake.js';
 import { PlainDirectory } from './plain-directory.js';
 import type { PlainFile } from './plain-file.js';
-import { ShownFile } from './shown-file.js';
-import { WatchedFile } from './watched-file.js';
+import { OnDemandFile, ReadOnlyFile } from './read-only-files.js';
+import { WritableFile } from './writable-file.js';
 
 const MAX_GATHERING_ROUNDS = 8;
 
 /** What the tree asks of whoever schedules its work. */
-export interface PlainTreeHooks {
+interface PlainTreeHooks {
   readonly wake: () => void;
   readonly catchUp: (name: string) => Promise<void>;
   readonly refresh: (name: string) => Promise<void>;
@@ -96,9 +94,9 @@ export class PlainTree {
 
   private keepAsPlainFile(name: string, file: ControlFile): PlainFile {
     const path = join(this.options.directory, file.path);
-    if (file.attribute.write) return new WatchedFile(path, file, this.intake);
-    if (file.attribute.onDemand) return new AskedFile(path, file, (copy) => this.answer(name, file, copy));
-    return new ShownFile(path, file, () => this.submit(file, ''));
+    if (file.attribute.write) return new WritableFile(path, file, this.intake);
+    if (file.attribute.onDemand) return new OnDemandFile(path, file, (copy) => this.answer(name, file, copy));
+    return new ReadOnlyFile(path, file, () => this.submit(file, ''));
   }
 
   private submit(file: ControlFile, value: string): void {

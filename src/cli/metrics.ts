@@ -1,0 +1,163 @@
+import { PAGE_BYTES } from '../linux/memory.js';
+import type { DeviceOverview, Overview } from './status/overview.js';
+
+type Labels = Readonly<Record<string, string>>;
+type Sample = readonly [labels: Labels, value: number];
+
+/** A name that ends in `_total` is a counter, and any other a gauge. Undefined leaves the sample out. */
+type Family<Subject> = readonly [
+  name: string,
+  help: string,
+  read: (subject: Subject) => number | Sample[] | undefined,
+];
+
+export const DAEMON_FAMILIES: readonly Family<Overview>[] = [
+  [
+    'info',
+    "The daemon's version and control mode.",
+    ({ daemon }) => [[{ version: daemon.version, control_mode: daemon.controlMode }, 1]],
+  ],
+  ['uptime_seconds', 'Time since the daemon started.', ({ daemon }) => daemon.uptimeSeconds],
+  ['daemon_memory_bytes', "The daemon's resident memory and page tables.", ({ costBytes }) => costBytes],
+  [
+    'net_saving_bytes',
+    "Data held, less stale data and the daemon's memory.",
+    ({ savingBytes }) => savingBytes,
+  ],
+  [
+    'conditions',
+    'What the daemon has found wrong, or has repaired.',
+    ({ daemon: { conditions = [] } }) =>
+      ['problem', 'warning', 'repaired'].map((status) => [
+        { status },
+        conditions.filter((condition) => condition.status === status).length,
+      ]),
+  ],
+];
+
+function labelled(label: string, values: Readonly<Record<string, number>>, scale = 1): Sample[] {
+  return Object.entries(values).map(([name, value]) => [{ [label]: name }, value * scale]);
+}
+
+function byOperation({ stats }: DeviceOverview, field: 'requests' | 'bytes' | 'busyMs', scale = 1): Sample[] {
+  return labelled(
+    'operation',
+    { read: stats.reads[field], write: stats.writes[field], discard: stats.discards[field] },
+    scale,
+  );
+}
+
+function refusals({ autoCounters }: DeviceOverview): Sample[] {
+  return Object.entries(autoCounters)
+    .filter(([name]) => name.startsWith('refused_'))
+    .map(([name, count]) => [{ reason: name.slice('refused_'.length) }, count]);
+}
+
+function describe({ codecs, poolName, nbd, backingPath }: DeviceOverview): Sample[] {
+  return [
+    [{ algorithm: codecs[0].name, pool: poolName, nbd: nbd?.path ?? '', backing: backingPath ?? '' }, 1],
+  ];
+}
+
+export const DEVICE_FAMILIES: readonly Family<DeviceOverview>[] = [
+  ['device_info', "The device's algorithm, allocator, NBD device and backing store.", describe],
+  ['disk_size_bytes', 'Most data that the device can hold; 0 until it is set.', ({ sizeBytes }) => sizeBytes],
+  ['clients', 'Attached NBD connections.', ({ attachedClients }) => attachedClients],
+  ['data_bytes', 'Data stored, uncompressed.', ({ stats }) => stats.originalBytes],
+  ['stale_bytes', 'Data held, but no longer in use as swap.', ({ staleBytes }) => staleBytes],
+  ['compressed_bytes', 'Data in memory, compressed.', ({ stats }) => stats.compressedBytes],
+  ['pool_bytes', "The pool's memory, with its overhead.", ({ stats }) => stats.memoryUsedBytes],
+  ['pool_limit_bytes', "Limit on the pool's memory; 0 is none.", ({ stats }) => stats.memoryLimitBytes],
+  ['pool_peak_bytes', "Peak of the pool's memory.", ({ stats }) => stats.memoryPeakBytes],
+  ['table_bytes', 'Memory of the slot and group tables.', ({ stats }) => stats.tableBytes],
+  ['huge_pages', 'Pages stored uncompressed.', ({ stats }) => stats.hugePages],
+  ['compacted_pages_total', 'Pages that compaction has freed.', ({ stats }) => stats.compactedPages],
+  [
+    'tier_data_bytes',
+    'Data in each tier, uncompressed.',
+    ({ stats }) => labelled('tier', stats.tierPages, PAGE_BYTES),
+  ],
+  ['tier_read_pages_total', 'Pages read from each tier.', ({ stats }) => labelled('tier', stats.tierReads)],
+  ['requests_total', 'Requests served.', (device) => byOperation(device, 'requests')],
+  ['request_bytes_total', 'Bytes that requests covered.', (device) => byOperation(device, 'bytes')],
+  [
+    'request_seconds_total',
+    'Time that the device spent on requests.',
+    (device) => byOperation(device, 'busyMs', 1e-3),
+  ],
+  [
+    'failed_requests_total',
+    'Requests that failed.',
+    ({ stats }) => labelled('operation', { read: stats.failedReads, write: stats.failedWrites }),
+  ],
+  [
+    'backing_used_bytes',
+    'Space in use on the backing store.',
+    ({ stats }) => stats.backingBlocks * PAGE_BYTES,
+  ],
+  [
+    'backing_read_bytes_total',
+    'Bytes read from the backing store.',
+    ({ stats }) => stats.backingReads * PAGE_BYTES,
+  ],
+  [
+    'backing_written_bytes_total',
+    'Bytes written to the backing store.',
+    ({ stats }) => stats.backingWrites * PAGE_BYTES,
+  ],
+  [
+    'accessed_bytes_per_second',
+    "The access monitor's estimate.",
+    ({ monitor }) => (monitor.enabled ? monitor.bytesPerSecond : undefined),
+  ],
+  ['auto_enabled', 'Whether the tiering policy runs.', ({ auto }) => Number(auto)],
+  ['auto_cpu_seconds_total', 'CPU time of the policy.', ({ autoCounters }) => autoCounters.cpu_ms / 1000],
+  [
+    'auto_grouped_pages_total',
+    'Pages that the policy has grouped.',
+    ({ autoCounters }) => autoCounters.pages_grouped,
+  ],
+  [
+    'auto_evicted_pages_total',
+    'Pages that the policy has written back.',
+    ({ autoCounters }) => autoCounters.pages_evicted,
+  ],
+  [
+    'auto_writer_waits_total',
+    'Writes that had to wait for room.',
+    ({ autoCounters }) => autoCounters.writer_waits,
+  ],
+  ['auto_refused_writes_total', 'Writes for which no room could be made.', refusals],
+];
+
+function samplesOf(reading: number | Sample[] | undefined): Sample[] {
+  return typeof reading === 'number' ? [[{}, reading]] : (reading ?? []);
+}
+
+function formatFamily(name: string, help: string, samples: readonly Sample[]): string {
+  if (samples.length === 0) return '';
+  const lines = samples.map(([labels, value]) => {
+    const pairs = Object.entries(labels).map(
+      ([label, text]) => `${label}="${text.replace(/["\\]/g, '\\$&').replaceAll('\n', '\\n')}"`,
+    );
+    return `uzram_${name}${pairs.length > 0 ? `{${pairs.join(',')}}` : ''} ${value}\n`;
+  });
+  const type = name.endsWith('_total') ? 'counter' : 'gauge';
+  return `# HELP uzram_${name} ${help}\n# TYPE uzram_${name} ${type}\n${lines.join('')}`;
+}
+
+/** Prometheus's text format, without time stamps, which the textfile collector refuses. No overview: no daemon. */
+export function formatMetrics(overview: Overview | undefined): string {
+  const up = formatFamily('up', 'Whether the daemon answered.', samplesOf(overview ? 1 : 0));
+  if (!overview) return up;
+  const ofDaemon = DAEMON_FAMILIES.map(([name, help, read]) =>
+    formatFamily(name, help, samplesOf(read(overview))),
+  );
+  const ofDevices = DEVICE_FAMILIES.map(([name, help, read]) => {
+    const samples = overview.devices.flatMap((device) =>
+      samplesOf(read(device)).map(([labels, value]): Sample => [{ device: device.name, ...labels }, value]),
+    );
+    return formatFamily(name, help, samples);
+  });
+  return [up, ...ofDaemon, ...ofDevices].join('');
+}

@@ -1,0 +1,89 @@
+import { statSync } from 'node:fs';
+import { keepYoungHeapSmall } from '../codec/threads/young-heap.js';
+import type { Flags } from '../config/given-values.js';
+import { defaultSocketPath } from '../config/paths.js';
+import { loadSettings, type Settings } from '../config/settings.js';
+import { harden } from '../daemon/hardening.js';
+import type { Hardening } from '../host/guard/hardening-steps.js';
+import { asUsageError, exitIfReaderLeft } from './errors.js';
+import { formatSize, shellWord } from './format.js';
+
+/** How to run this same program from the shell that started it. */
+function programWord(): string {
+  const [, script] = process.argv;
+  const pathDirectories = (process.env.PATH ?? '').split(':');
+  return pathDirectories.some((directory) => script === `${directory}/uzram`) ? 'uzram' : shellWord(script);
+}
+
+/** What a person who has just started the daemon would type next. */
+function describeNextSteps({ socketPath, controlPath, devices, harden }: Settings): string {
+  const [{ name, sizeBytes }] = devices;
+  const uzram = programWord();
+  const isRoot = process.geteuid?.() === 0;
+  const namedSocket = ` --socket ${shellWord(socketPath)}`;
+  const socket = socketPath === defaultSocketPath() ? '' : namedSocket;
+  const exportName = name === 'zram0' ? '' : ` --export ${name}`;
+  const uri = `nbd+unix:///${name}?socket=${socketPath.split('/').map(encodeURIComponent).join('/')}`;
+  const steps = [
+    !sizeBytes && ['Give it a size:', `${uzram} set${socket} ${name} disksize 1G`],
+    ['Use it as a disk:', `nbdinfo ${shellWord(uri)}`],
+    isRoot && harden && ['Swap on it:', `${uzram} swapon${socket}${exportName}`],
+    ['See what it holds:', `${uzram} status${socket}`],
+    ['Steer it like zram:', `ls ${shellWord(`${controlPath}/${name}`)}`],
+    ['Stop it:', `Ctrl-C, or kill ${process.pid}`],
+  ].filter((step) => step !== false);
+  const shown = devices
+    .slice(0, 4)
+    .map(
+      (device) => `${device.name} (${device.sizeBytes ? formatSize(device.sizeBytes.value) : 'no size yet'})`,
+    );
+  const more = devices.length > shown.length ? ` and ${devices.length - shown.length} more` : '';
+  return [
+    `uzram is serving ${shown.join(', ')}${more}. In another terminal:`,
+    ...steps.map(([purpose, command]) => `  ${purpose.padEnd(20)}${command}`),
+    '',
+  ].join('\n');
+}
+
+async function checkSettings(settings: Settings): Promise<void> {
+  const daemon = await import('../daemon/start-daemon.js');
+  await asUsageError(() => daemon.checkSettings(settings));
+}
+
+export async function runCheck(flags: Flags): Promise<void> {
+  const settings = await asUsageError(() => loadSettings(flags));
+  await checkSettings(settings);
+  const { formatSettings } = await import('../config/format-settings.js');
+  for (const warning of settings.warnings) console.error(`uzram: warning: ${warning}`);
+  process.stdout.on('error', exitIfReaderLeft).write(formatSettings(settings));
+}
+
+/** Hardening starts the program again, which would find a pipe empty and take that for no settings. */
+function refusePipes({ files }: Settings): void {
+  const pipe = files.find((path) => statSync(path).isFIFO() || statSync(path).isSocket());
+  if (pipe !== undefined)
+    throw new Error(`${pipe}: a hardened daemon reads its configuration twice: give a file`);
+}
+
+export async function runServe(flags: Flags): Promise<void> {
+  keepYoungHeapSmall();
+  const settings = await asUsageError(() => loadSettings(flags));
+  const earlyWarnings = [...settings.warnings];
+  let warn = (message: string): void => void earlyWarnings.push(message);
+  let hardening: Hardening | undefined;
+  // Before the bulk of the code is loaded, which would otherwise be loaded twice.
+  if (settings.harden) {
+    await asUsageError(() => refusePipes(settings));
+    hardening = harden((message) => warn(message));
+  }
+
+  const [{ DaemonLog }, { serve }] = await Promise.all([
+    import('../daemon/log.js'),
+    import('../daemon/serve.js'),
+  ]);
+  await checkSettings(settings);
+  const output = new DaemonLog(settings.logLevel);
+  warn = (message) => output.logger.warn(message);
+  earlyWarnings.forEach(warn);
+  await serve({ settings, output, hardening, advice: describeNextSteps(settings) });
+}

@@ -1,0 +1,79 @@
+import { resolve } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { defaultSocketPath } from '../config/paths.js';
+import type { DeviceSnapshot } from '../control/snapshot.js';
+import type { DaemonDescription } from '../daemon/description.js';
+import { findAttachments } from '../host/attach/attachments.js';
+import { shedHardening } from '../host/guard/hardening-steps.js';
+import { swapOff } from '../host/swap/swap-off.js';
+import { refuseUnsafeSwap, swapOn } from '../host/swap/swap-on.js';
+import { connectToDaemon } from './connect.js';
+import { formatSize } from './format.js';
+
+export interface SwapOnOptions {
+  readonly socket?: string;
+  readonly export?: string;
+  readonly priority?: number;
+  readonly allowUnsafeSwap?: boolean;
+}
+
+const FREEING_POLL_MS = 50;
+
+const warn = (message: string): void => console.error(`uzram: warning: ${message}`);
+
+function beOrdinaryRoot(command: string): void {
+  if (process.geteuid?.() !== 0)
+    throw new Error(`only root can change the host's swap: run \`sudo uzram ${command}\``);
+  shedHardening();
+}
+
+function chooseExport(devices: readonly DeviceSnapshot[], wanted: string | undefined): DeviceSnapshot {
+  const device = wanted ? devices.find(({ name }) => name === wanted.toLowerCase()) : devices[0];
+  if (!device) {
+    const names = devices.map(({ name }) => name).join(', ') || 'none';
+    throw new Error(`the daemon has no ${wanted ? `export "${wanted}"` : 'device'}; it has ${names}`);
+  }
+  if (device.sizeBytes > 0) return device;
+  throw new Error(
+    `${device.name} has no size yet: give it one with \`uzram set ${device.name} disksize 1G\``,
+  );
+}
+
+export async function runSwapOn(devicePath: string | undefined, options: SwapOnOptions): Promise<void> {
+  const client = await connectToDaemon({ socket: options.socket });
+  const { daemon, devices } = await client.snapshot<DaemonDescription>();
+  const { socketPath } = daemon;
+  const { name, attachedClients } = chooseExport(devices, options.export);
+  // Another client would share the bytes with swap, and could destroy them.
+  if (attachedClients > 0 && !findAttachments(socketPath).some(({ exportName }) => exportName === name)) {
+    throw new Error(`${name} is in use by another NBD client, so it cannot be swap`);
+  }
+  const { priority, allowUnsafeSwap: allowUnsafe = false } = options;
+  // swapOn asks too, but sudo would be no answer to this.
+  if (!daemon.harden) await refuseUnsafeSwap(socketPath, allowUnsafe);
+  beOrdinaryRoot('swapon');
+
+  const result = await swapOn({ socketPath, exportName: name, devicePath, priority, allowUnsafe });
+  result.warnings.forEach(warn);
+  const details = `${formatSize(result.sizeBytes)}, priority ${result.priority}`;
+  console.log(`${name} is ${result.wasActive ? 'already ' : ''}swap on ${result.devicePath} (${details})`);
+}
+
+/** A device that was cut off from its daemon cannot be discarded, so the daemon frees its pages by itself. */
+async function waitUntilFreed(socket: string): Promise<void> {
+  try {
+    const client = await connectToDaemon({ socket });
+    while ((await client.snapshot<DaemonDescription>()).daemon.isFreeingSwap) await sleep(FREEING_POLL_MS);
+  } catch {
+    // With no daemon, nothing is held.
+  }
+}
+
+export async function runSwapOff(devicePath: string | undefined, socket: string | undefined): Promise<void> {
+  beOrdinaryRoot('swapoff');
+  const socketPath = resolve(socket ?? defaultSocketPath());
+  const devicePaths = await swapOff({ socketPath, devicePath });
+  if (devicePaths.length > 0) await waitUntilFreed(socketPath);
+  for (const path of devicePaths) console.log(`${path} is off swap and detached`);
+  if (devicePaths.length === 0) console.log(`no swap is on ${devicePath ?? socketPath}`);
+}

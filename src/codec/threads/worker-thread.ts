@@ -1,0 +1,57 @@
+import { Worker } from 'node:worker_threads';
+import { messageOf } from '../../linux/errno.js';
+import type { BackgroundJob, JobBoard, Order, Report } from './job-board.js';
+import { keepYoungHeapSmall } from './young-heap.js';
+
+/** The serving thread's end of one compression thread. */
+export class WorkerThread {
+  readonly worker: Worker;
+  /** Resolves once the thread takes jobs, or has ended. */
+  readonly started: Promise<void>;
+  private readonly awaitingSizes: ((sizes?: number[]) => void)[] = [];
+
+  constructor(
+    private readonly board: JobBoard,
+    onEnd: (reason: string) => void,
+  ) {
+    this.worker = new Worker(new URL('./worker-main.js', import.meta.url), {
+      workerData: board.memory,
+      execArgv: [],
+      // Without these, Node would open the process's own output streams in order to forward the thread's.
+      stdout: true,
+      stderr: true,
+      resourceLimits: { maxYoungGenerationSizeMb: 2 },
+    });
+    let reason = 'it was stopped';
+    this.worker.on('error', (error) => (reason = messageOf(error)));
+    this.worker.on('online', keepYoungHeapSmall);
+    this.started = new Promise((resolve) => {
+      this.worker.on('message', (report: Report) => {
+        if (report.kind === 'ready') resolve();
+        else this.awaitingSizes.shift()?.(report.sizes);
+        if (this.awaitingSizes.length === 0) this.worker.unref();
+      });
+      this.worker.on('exit', () => {
+        resolve();
+        onEnd(reason);
+        for (const waiter of this.awaitingSizes.splice(0)) waiter();
+      });
+    });
+  }
+
+  get backlog(): number {
+    return this.awaitingSizes.length;
+  }
+
+  send(order: Order): void {
+    this.worker.postMessage(order);
+    this.board.ring(Infinity);
+  }
+
+  /** Resolves to nothing if the thread could not do it. */
+  compress(codecId: number, job: BackgroundJob): Promise<number[] | undefined> {
+    this.worker.ref();
+    this.send({ kind: 'compress', codecId, job });
+    return new Promise((resolve) => this.awaitingSizes.push(resolve));
+  }
+}

@@ -1,0 +1,19 @@
+/** Why a write was refused. */
+export type Refusal = 'limit' | 'allocation' | 'backingRead';
+
+/** The hooks through which a policy takes part in requests. Without one, a device behaves as the kernel's. */
+export interface PolicyHooks {
+  /** The pool size past which writers stop. It may lie under mem_limit, to leave the policy room to work. */
+  readonly ceilingBytes: number;
+  /** The pool size past which the smaller copy of some pages is not made. */
+  readonly copyCeilingBytes: number;
+  /** Whether a writer that found no room has any reason to wait. */
+  readonly canMakeRoom: boolean;
+  /** Resolves to true when it is worth trying again, and to false when no room can be made. */
+  waitForRoom(): Promise<boolean>;
+  /** Called after writes, with the pool perhaps larger. */
+  noteGrowth(): void;
+  noteRefusal(reason: Refusal): void;
+  /** Whether a cold page that is read again, last used at that time, should return to the fast tier. */
+  wantsPromotion(previousAccessMs: number): boolean;
+}

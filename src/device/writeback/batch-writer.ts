@@ -1,0 +1,276 @@
+import { ErrnoError, messageOf } from '../../linux/errno.js';
+import { type Address, fillMemory, PAGE_BYTES, Region } from '../../linux/memory.js';
+import type { Pacer } from '../pacer.js';
+import type { Claims } from '../store/claims.js';
+import { type GroupId, MAX_GROUP_PAGES, NO_GROUP } from '../store/group-table.js';
+import type { PageStore } from '../store/page-store.js';
+import {
+  IDLE,
+  Kind,
+  kindOf,
+  POSITION_UNIT_BYTES,
+  priorityOf,
+  READ_WHILE_COLD,
+  sizeOf,
+} from '../store/slot.js';
+import type { Staging } from '../store/staging.js';
+import { type BackedObject, type BackingStore, checksumOf } from './backing-store.js';
+
+/** Neighbouring blocks of the store, which go out in one write. */
+export interface Run {
+  readonly firstBlock: number;
+  readonly address: Address;
+  blocks: number;
+  usedBytes: number;
+  failure?: unknown;
+}
+
+interface Placement {
+  readonly run: Run;
+  readonly position: number;
+  /** Where the caller puts the object's bytes. */
+  readonly address: Address;
+}
+
+const blocksFor = (sizeBytes: number): number => Math.ceil(sizeBytes / PAGE_BYTES);
+
+/** Lays objects end to end in free blocks, and writes those blocks. It holds them until `release`. */
+class OutgoingBatch {
+  blocks = 0;
+  private readonly runs: Run[] = [];
+
+  constructor(
+    private readonly backing: BackingStore,
+    private readonly buffer: Region,
+  ) {}
+
+  /** Undefined if the store has no room, or the batch would grow past `maxBlocks`. */
+  place(sizeBytes: number, maxBlocks: number): Placement | undefined {
+    const { blocks } = this.backing;
+    // A raw page gets a block of its own, so that reading it takes one block and not two.
+    const alignment = sizeBytes === PAGE_BYTES ? PAGE_BYTES : POSITION_UNIT_BYTES;
+    let run = this.runs.at(-1);
+    if (run) {
+      const offset = Math.ceil(run.usedBytes / alignment) * alignment;
+      const extraBlocks = blocksFor(offset + sizeBytes) - run.blocks;
+      if (this.blocks + extraBlocks > maxBlocks) return undefined;
+      if (blocks.takeAt(run.firstBlock + run.blocks, extraBlocks)) {
+        return this.extend(run, extraBlocks, offset, sizeBytes);
+      }
+    }
+    if (this.blocks + blocksFor(sizeBytes) > maxBlocks) return undefined;
+    const firstBlock = blocks.take(blocksFor(sizeBytes));
+    if (firstBlock < 0) return undefined;
+    run = { firstBlock, address: this.buffer.address + this.blocks * PAGE_BYTES, blocks: 0, usedBytes: 0 };
+    this.runs.push(run);
+    return this.extend(run, blocksFor(sizeBytes), 0, sizeBytes);
+  }
+
+  /** Never rejects: a run that could not be written gets a `failure`. */
+  async write(): Promise<readonly Run[]> {
+    await Promise.all(
+      this.runs.map((run) =>
+        this.backing.file
+          .write(run.firstBlock, run.blocks, run.address)
+          .catch((error: unknown) => void (run.failure = error ?? 'unknown error')),
+      ),
+    );
+    return this.runs;
+  }
+
+  release(): void {
+    for (const run of this.runs) this.backing.blocks.release(run.firstBlock, run.firstBlock + run.blocks);
+  }
+
+  private extend(run: Run, extraBlocks: number, offset: number, sizeBytes: number): Placement {
+    // Gaps would otherwise carry pieces of earlier batches to the disk.
+    fillMemory(run.address + run.blocks * PAGE_BYTES, 0, extraBlocks * PAGE_BYTES);
+    run.blocks += extraBlocks;
+    this.blocks += extraBlocks;
+    run.usedBytes = offset + sizeBytes;
+    return { run, position: run.firstBlock * PAGE_BYTES + offset, address: run.address + offset };
+  }
+}
+
+/** Filling a larger batch would hold up requests, and gains little on any disk. */
+const MAX_BATCH_BLOCKS = 128;
+/** Tiny objects fill blocks slowly, so the objects in a batch have a bound of their own. */
+const MAX_BATCH_OBJECTS = 256;
+
+export interface Selection {
+  /** Whether objects go out as they are, or as plain pages of a block each. */
+  readonly compressed: boolean;
+  /** Asked at the last moment, about resident pages only. A group goes out whole if all its pages are wanted. */
+  readonly wants: (index: number, meta: number) => boolean;
+}
+
+/** An object on its way out. */
+interface Outgoing extends BackedObject {
+  readonly run: Run;
+  readonly pages: readonly number[];
+  readonly priority: number;
+  readonly group: GroupId;
+}
+
+/** Moves pages from the pool to the backing store, a batch at a time. */
+export class BatchWriter {
+  private readonly buffer = new Region(MAX_BATCH_BLOCKS * PAGE_BYTES);
+
+  constructor(
+    private readonly store: PageStore,
+    private readonly backing: BackingStore,
+    private readonly claims: Claims,
+  ) {}
+
+  /**
+   * Writes out one batch from the front of `pages`, takes what it dealt with off that list, and returns how many
+   * pages left the pool. Rejects if the budget is spent, the store is full or a write fails.
+   */
+  writeBatch(pages: number[], selection: Selection, pacer: Pacer): Promise<number> {
+    return this.withBatch(async (batch) => {
+      const objects = this.fill(batch, pages, selection);
+      const runs = await this.write(batch, pacer);
+      const writtenPages = this.commit(objects);
+      this.rejectFailure(runs);
+      return writtenPages;
+    });
+  }
+
+  /** As `writeBatch`, for pages that a write has yet to commit. It lets a write be larger than the pool. */
+  writeStaged(staging: Staging, pacer: Pacer): Promise<number> {
+    const { pool } = this.store;
+    return this.withBatch(async (batch) => {
+      const copies = new Map<number, BackedObject>();
+      for (const { item, handle, sizeBytes } of staging.pooled()) {
+        const place = batch.place(sizeBytes, this.maxBlocks(batch));
+        if (!place && copies.size === 0) throw this.whyNothingFits();
+        if (!place) break;
+        pool.read(handle, place.address, sizeBytes);
+        if (copies.set(item, this.seal(place, sizeBytes)).size === MAX_BATCH_OBJECTS) break;
+      }
+      this.rejectFailure(await this.write(batch, pacer));
+      let writtenPages = 0;
+      for (const [item, copy] of copies) writtenPages += Number(staging.moveToBacking(item, copy));
+      return writtenPages;
+    });
+  }
+
+  trim(): void {
+    this.buffer.releaseAll();
+  }
+
+  private withBatch(use: (batch: OutgoingBatch) => Promise<number>): Promise<number> {
+    return this.claims.step(() => {
+      const batch = new OutgoingBatch(this.backing, this.buffer);
+      return use(batch).finally(() => batch.release());
+    });
+  }
+
+  /** The first object goes even if it alone is larger than a batch. */
+  private maxBlocks({ blocks }: OutgoingBatch): number {
+    const { writebackBudget, writebackBatchSize } = this.store.settings;
+    const batchBlocks = blocks === 0 ? MAX_GROUP_PAGES + 1 : Math.max(blocks, writebackBatchSize);
+    return Math.min(writebackBudget, MAX_BATCH_BLOCKS, batchBlocks);
+  }
+
+  private fill(batch: OutgoingBatch, pages: number[], selection: Selection): Outgoing[] {
+    const { store, claims } = this;
+    const objects: Outgoing[] = [];
+    let taken = 0;
+    for (; taken < pages.length && objects.length < MAX_BATCH_OBJECTS; taken++) {
+      const index = pages[taken];
+      const meta = store.slots.meta(index);
+      if (!store.isResident(index, meta) || claims.holds(index) || !selection.wants(index, meta)) continue;
+      const first = objects.length === 0;
+      const maxBlocks = this.maxBlocks(batch);
+      const group = this.wholeGroupOf(index, meta, selection);
+      let object = group === NO_GROUP ? undefined : this.addGroup(batch, maxBlocks, group);
+      // A group that fits nowhere even in an empty batch goes out page by page.
+      if (group === NO_GROUP || (first && !object)) object = this.addPage(batch, maxBlocks, index, selection);
+      if (!object && first) throw this.whyNothingFits();
+      if (!object) break;
+      claims.claim(object.pages);
+      objects.push(object);
+    }
+    pages.splice(0, taken);
+    return objects;
+  }
+
+  private wholeGroupOf(index: number, meta: number, { compressed, wants }: Selection): GroupId {
+    const { slots, groups } = this.store;
+    if (!compressed || kindOf(meta) !== Kind.grouped) return NO_GROUP;
+    const id = slots.low(index);
+    const isWanted = (page: number): boolean => !this.claims.holds(page) && wants(page, slots.meta(page));
+    return groups.table.livePages(id).every(isWanted) ? id : NO_GROUP;
+  }
+
+  private addGroup(batch: OutgoingBatch, maxBlocks: number, group: GroupId): Outgoing | undefined {
+    const { groups } = this.store;
+    const sizeBytes = groups.table.sizeBytes(group);
+    const place = batch.place(sizeBytes, maxBlocks);
+    if (!place) return undefined;
+    groups.gather(group, place.address);
+    return { ...this.seal(place, sizeBytes), pages: groups.table.livePages(group), priority: 0, group };
+  }
+
+  private addPage(
+    batch: OutgoingBatch,
+    maxBlocks: number,
+    index: number,
+    selection: Selection,
+  ): Outgoing | undefined {
+    const { store } = this;
+    const meta = store.slots.meta(index);
+    const asStored = selection.compressed && kindOf(meta) === Kind.pooled;
+    const sizeBytes = asStored ? sizeOf(meta) : PAGE_BYTES;
+    const place = batch.place(sizeBytes, maxBlocks);
+    if (!place) return undefined;
+    if (asStored) store.pool.read(store.slots.handle(index), place.address, sizeBytes);
+    else if (!store.load(index, meta, place.address)) throw new ErrnoError('EIO', `page ${index} is damaged`);
+    const priority = asStored ? priorityOf(meta) : 0;
+    return { ...this.seal(place, sizeBytes), pages: [index], priority, group: NO_GROUP };
+  }
+
+  private seal({ run, position, address }: Placement, sizeBytes: number): BackedObject & { run: Run } {
+    return { run, position, sizeBytes, checksum: checksumOf(this.buffer, address, sizeBytes) };
+  }
+
+  private whyNothingFits(): ErrnoError {
+    return this.store.settings.writebackBudget < 1
+      ? new ErrnoError('EIO', 'the writeback budget is spent; raise writeback_limit')
+      : new ErrnoError('ENOSPC', `the backing store ${this.backing.file.path} is full`);
+  }
+
+  private async write(batch: OutgoingBatch, pacer: Pacer): Promise<readonly Run[]> {
+    const { store } = this;
+    const { settings } = store;
+    const runs = await pacer.wait(batch.write());
+    const blocks = runs.reduce((sum, run) => sum + (run.failure === undefined ? run.blocks : 0), 0);
+    store.counters.backingWrites += blocks;
+    if (runs.some((run) => run.failure !== undefined)) store.counters.failedBackingWrites++;
+    else if (blocks > 0) store.counters.failedBackingWrites = 0;
+    if (settings.writebackLimitEnabled)
+      settings.writebackLimit = Math.max(0, settings.writebackLimit - blocks);
+    return runs;
+  }
+
+  private commit(objects: readonly Outgoing[]): number {
+    const { store } = this;
+    let writtenPages = 0;
+    for (const object of objects) {
+      if (object.run.failure !== undefined || !this.claims.holdsAll(object.pages)) continue;
+      if (object.group === NO_GROUP) store.putBacked(object.pages[0], object, object.priority);
+      else store.groups.moveToBacking(object.group, object);
+      for (const index of object.pages) store.slots.clearFlag(index, IDLE | READ_WHILE_COLD);
+      writtenPages += object.pages.length;
+    }
+    return writtenPages;
+  }
+
+  private rejectFailure(runs: readonly Run[]): void {
+    const failure = runs.find((run) => run.failure !== undefined)?.failure;
+    if (failure === undefined) return;
+    const cause = `cannot write to ${this.backing.file.path}: ${messageOf(failure)}`;
+    throw new ErrnoError('EIO', `${cause}; the pages stay in memory`);
+  }
+}

@@ -1,0 +1,91 @@
+import { closeSync, openSync } from 'node:fs';
+import { Worker } from 'node:worker_threads';
+import type { Device } from '../../device/device.js';
+import { CHUNK_BYTES } from '../../linux/free-memory.js';
+import { ResumeTimer } from '../../linux/own-process.js';
+import { StallBreaker } from './stall-breaker.js';
+
+/** The words that the two threads share. */
+export const Word = { beat: 0, floorChunks: 1, kills: 2, never: 3 } as const;
+
+export interface WatchdogData {
+  readonly words: Int32Array;
+  readonly sysrqFd: number;
+}
+
+/**
+ * The last defence: a thread that calls the OOM killer if the serving thread stands still while the reserve is
+ * spent. The daemon then waits for a page, and everyone who could free one waits for the daemon.
+ */
+export class Watchdog {
+  private readonly words = new Int32Array(new SharedArrayBuffer(16));
+  private readonly worker: Worker;
+
+  constructor(
+    private readonly warn: (message: string) => void,
+    sysrqPath = '/proc/sysrq-trigger',
+  ) {
+    const workerData: WatchdogData = { words: this.words, sysrqFd: openSync(sysrqPath, 'r+') };
+    this.worker = new Worker(new URL('watchdog-main.js', import.meta.url), { workerData });
+    this.worker.on('error', (error) => warn(`the watchdog thread ended: ${error.message}`));
+    this.worker.on('exit', () => closeSync(workerData.sysrqFd)).unref();
+  }
+
+  /** The serving thread calls this every second, with the free memory under which the reserve counts as spent. */
+  beat(floorBytes: number): void {
+    Atomics.store(this.words, Word.floorChunks, floorBytes / CHUNK_BYTES);
+    Atomics.add(this.words, Word.beat, 1);
+    if (Atomics.exchange(this.words, Word.kills, 0) === 0) return;
+    this.warn("the daemon stood still for lack of memory, and called the kernel's OOM killer");
+  }
+
+  stop(): void {
+    void this.worker.terminate();
+  }
+}
+
+/**
+ * Whoever stops the daemon may then touch swap, and never get to let it go on. systemd does so at power-off: it
+ * stops every process, and reads their command lines.
+ */
+const LONGEST_STOP_SECONDS = 3;
+
+/** What keeps the host alive when it runs out of memory while swapping to us. It sleeps until the kernel attaches. */
+export class MemoryGuard {
+  private readonly stallBreaker: StallBreaker;
+  private watchdog: Watchdog | undefined;
+  private resumeTimer: ResumeTimer | undefined;
+
+  constructor(private readonly warn: (message: string) => void) {
+    this.stallBreaker = new StallBreaker(warn);
+  }
+
+  /** Safe to repeat. After a failure, the defences that did start go on. */
+  start(): void {
+    try {
+      this.resumeTimer ??= new ResumeTimer();
+    } finally {
+      this.watchdog ??= new Watchdog(this.warn);
+    }
+  }
+
+  /** Call it every second between `start` and `stop`. */
+  tick(swapDevices: readonly Device[], floorBytes: number): void {
+    const stats = swapDevices.map((device) => device.stats());
+    this.resumeTimer?.resumeAfter(LONGEST_STOP_SECONDS);
+    this.watchdog?.beat(floorBytes);
+    this.stallBreaker.tick({
+      requests: stats.reduce((sum, { writes }) => sum + writes.requests, 0),
+      refused: stats.reduce((sum, { failedWrites }) => sum + failedWrites, 0),
+      poolBytes: stats.reduce((sum, { memoryUsedBytes }) => sum + memoryUsedBytes, 0),
+    });
+  }
+
+  stop(): void {
+    // It may look once more, and must not take the end of the beats for a standstill.
+    this.watchdog?.beat(0);
+    this.watchdog?.stop();
+    this.watchdog = undefined;
+    this.resumeTimer?.cancel();
+  }
+}

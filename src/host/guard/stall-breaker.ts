@@ -1,0 +1,142 @@
+import { join } from 'node:path';
+import { messageOf } from '../../linux/errno.js';
+import { readKernelFile, sizeField, writeKernelFile } from '../../linux/kernel-files.js';
+import { hostPageBytes } from '../../linux/memory.js';
+
+/** With more than this share of its memory available, a host can do without swap. */
+const EXHAUSTED_SHARE = 0.02;
+
+/** A host that has no memory left, at one moment. The counts run from boot. */
+interface Exhaustion {
+  readonly kills: number;
+  /** Swapped in and out. */
+  readonly swappedBytes: number;
+  /** Parts of files that had to be read again after the kernel had dropped them. */
+  readonly rereadBytes: number;
+  readonly fileCacheBytes: number;
+  /** What programs other than the daemon have in memory and could swap out. */
+  readonly swappableBytes: number;
+}
+
+/** Undefined while the host has memory available. */
+function readExhaustion(root: string): Exhaustion | undefined {
+  const read = (path: string): string => readKernelFile(join(root, 'proc', path)) ?? '';
+  const memoryInfo = read('meminfo');
+  const size = (name: string): number => sizeField(memoryInfo, name);
+  if (size('MemAvailable') >= size('MemTotal') * EXHAUSTED_SHARE) return undefined;
+  const events = read('vmstat');
+  const count = (name: string): number => Number(new RegExp(`^${name} (\\d+)`, 'm').exec(events)?.[1] ?? 0);
+  return {
+    kills: count('oom_kill'),
+    swappedBytes: (count('pswpin') + count('pswpout')) * hostPageBytes,
+    rereadBytes: count('workingset_refault_file') * hostPageBytes,
+    fileCacheBytes: size('Active(file)') + size('Inactive(file)'),
+    swappableBytes: size('Active(anon)') + size('Inactive(anon)') - sizeField(read('self/status'), 'RssAnon'),
+  };
+}
+
+/** Totals over the devices that are swap. */
+interface SwapTotals {
+  /** Write requests. */
+  readonly requests: number;
+  readonly refused: number;
+  readonly poolBytes: number;
+}
+
+/**
+ * A host is stalled once swap has refused this share of the writes for this many ticks. Until then, discards and
+ * the policy may yet make room. A few pages that fit can go in and out all the while, hence the second rule.
+ */
+const STALLS = [
+  { ticks: 5, refusedShare: 0.5 },
+  { ticks: 15, refusedShare: 0.05 },
+];
+const LONGEST_TICKS = Math.max(...STALLS.map(({ ticks }) => ticks));
+/** This many ticks without a refusal show that the host has settled. */
+const SETTLED_TICKS = 5;
+/** After a kill, the victim's swap takes a while to be freed and discarded. */
+const TICKS_AFTER_KILL = 5;
+
+// A host thrashes when, in this many ticks, it has reread this much, many times what it caches or swaps.
+const THRASH_TICKS = 15;
+const MIN_REREAD_BYTES = 64 * 1024 * 1024;
+const REREADS_OF_CACHE = 10;
+const REREADS_OF_SWAPPED = 100;
+
+/** Whether the pool has taken all that could be swapped, and programs only take turns at reading their code. */
+function thrashes(before: Exhaustion, now: Exhaustion, poolBytes: number): boolean {
+  const tolerableBytes = Math.max(
+    MIN_REREAD_BYTES,
+    now.fileCacheBytes * REREADS_OF_CACHE,
+    (now.swappedBytes - before.swappedBytes) * REREADS_OF_SWAPPED,
+  );
+  return poolBytes > now.swappableBytes && now.rereadBytes - before.rereadBytes > tolerableBytes;
+}
+
+/**
+ * Calls the kernel's OOM killer when the host has no memory left and swap cannot help. The kernel would not, or
+ * only after minutes: it sees free swap slots, and counts each page of code that it drops as progress.
+ */
+export class StallBreaker {
+  /** The totals at each tick, from just before the present refusals began. */
+  private writes: SwapTotals[] = [];
+  /** The host at each tick since it last had memory, or a victim. */
+  private exhaustions: Exhaustion[] = [];
+  private restingTicks = 0;
+
+  constructor(
+    private readonly warn: (message: string) => void,
+    private readonly root = '/',
+  ) {}
+
+  /** Call it every second, with the totals so far. */
+  tick(now: SwapTotals): void {
+    const isExhausted = this.lookAtHost(now);
+    if (!isExhausted || !this.refusedWithin(SETTLED_TICKS, now)) this.writes = [];
+    if (isExhausted && this.keepsRefusing(now)) this.callOomKiller('swap has no room for more');
+    else if (isExhausted && this.keepsThrashing(now)) this.callOomKiller('has nothing left to swap');
+    this.writes = [...this.writes, now].slice(-LONGEST_TICKS);
+  }
+
+  /** False also while a victim is on its way out. The kernel may have killed by itself, and one is enough. */
+  private lookAtHost({ requests }: SwapTotals): boolean {
+    const host = this.restingTicks === 0 && requests > 0 ? readExhaustion(this.root) : undefined;
+    const hasNewVictim = host !== undefined && host.kills !== (this.exhaustions.at(-1) ?? host).kills;
+    this.restingTicks = hasNewVictim ? TICKS_AFTER_KILL : Math.max(0, this.restingTicks - 1);
+    this.exhaustions = host && !hasNewVictim ? [...this.exhaustions.slice(-THRASH_TICKS), host] : [];
+    return this.exhaustions.length > 0;
+  }
+
+  private refusedWithin(ticks: number, now: SwapTotals): boolean {
+    return now.refused > ((this.writes.at(-ticks) ?? this.writes.at(0))?.refused ?? Infinity);
+  }
+
+  private keepsRefusing(now: SwapTotals): boolean {
+    const shows = ({ ticks, refusedShare }: (typeof STALLS)[number]): boolean => {
+      const before = this.writes.at(-ticks);
+      return (
+        before !== undefined &&
+        now.refused - before.refused >= (now.requests - before.requests) * refusedShare
+      );
+    };
+    return this.refusedWithin(1, now) && STALLS.some(shows);
+  }
+
+  private keepsThrashing({ poolBytes }: SwapTotals): boolean {
+    const { exhaustions } = this;
+    return (
+      exhaustions.length > THRASH_TICKS && thrashes(exhaustions[0], exhaustions[THRASH_TICKS], poolBytes)
+    );
+  }
+
+  private callOomKiller(reason: string): void {
+    const state = `the host is out of memory and ${reason}`;
+    this.restingTicks = TICKS_AFTER_KILL;
+    try {
+      writeKernelFile(join(this.root, 'proc/sysrq-trigger'), 'f');
+      this.warn(`${state}: calling the kernel's OOM killer`);
+    } catch (error) {
+      this.warn(`${state}, but the kernel's OOM killer cannot be called: ${messageOf(error)}`);
+    }
+  }
+}

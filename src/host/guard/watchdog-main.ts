@@ -1,0 +1,47 @@
+// The watchdog's thread. It has to run when no page can be had, so its loop makes no garbage, not even a
+// floating-point number, and makes every call that it may need each time round.
+
+import { workerData } from 'node:worker_threads';
+import { freeMemoryChunks } from '../../linux/free-memory.js';
+import { libc } from '../../linux/libc.js';
+import { type Address, Region } from '../../linux/memory.js';
+import { type WatchdogData, Word } from './memory-guard.js';
+
+const LOOK_EVERY_MS = 1000;
+const STUCK_LOOKS = 4;
+const LOOKS_AFTER_KILL = 10;
+const WARM_UP_LOOKS = 500;
+/** Of 64 KiB each: more than both halves of the young heap. */
+const WARM_UP_ARRAYS = 72;
+
+const write = libc.func('int write(int, uintptr_t, size_t)') as (
+  fd: number,
+  from: Address,
+  bytes: number,
+) => number;
+const { words, sysrqFd } = workerData as WatchdogData;
+const command = new Region(1);
+command.bytes.write('f');
+
+let beat = 0;
+let looks = 0;
+
+/** With `armed` 0 it does all the same, but never kills. */
+function look(sleepMs: number, armed: number): void {
+  Atomics.wait(words, Word.never, 0, sleepMs);
+  const isLow = freeMemoryChunks() < Atomics.load(words, Word.floorChunks) ? 1 : 0;
+  const newBeat = Atomics.load(words, Word.beat);
+  const isStuck = isLow & (newBeat === beat ? armed : 0);
+  beat = newBeat;
+  looks = (looks + 1) * (isStuck | (looks < 0 ? 1 : 0));
+  const kills = looks === STUCK_LOOKS ? 1 : 0;
+  write(sysrqFd, command.address, kills);
+  Atomics.add(words, Word.kills, kills);
+  looks -= kills * (STUCK_LOOKS + LOOKS_AFTER_KILL);
+}
+
+// V8 takes fresh pages for a function's feedback and code once it has run for a while, and for its young heap
+// until it has been through all of that. Both must be behind us before memory is short.
+for (let round = 0; round < WARM_UP_LOOKS; round++) look(0, 0);
+for (let round = 0; round < WARM_UP_ARRAYS; round++) new Array<number>(8192).fill(round, 0, 1);
+for (;;) look(LOOK_EVERY_MS, 1);

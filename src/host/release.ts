@@ -1,0 +1,128 @@
+import { constants } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { errnoCodeOf } from '../linux/errno.js';
+import { runWithoutForking } from '../linux/exec.js';
+import type { Client, Exports } from '../transport/exports.js';
+import { findRecordedAttachments } from './attach/attachments.js';
+import { describeUse, type KernelDevice, listKernelDevices } from './attach/kernel-devices.js';
+import { describeHolders, isWithin, JOURNAL_FOLDER } from './service/mount-holders.js';
+import { missingRoomNowBytes, swapOffInChild } from './swap/swap-off.js';
+import { runTool } from './tools.js';
+
+export interface KernelClient extends KernelDevice {
+  /** False if it only looks like ours. The daemon then waits for it, and leaves it alone. */
+  readonly isRecorded: boolean;
+}
+
+/** The /dev/nbdX that would lose their data if this daemon ended. Opens none of them. */
+export function findKernelClients(
+  socketPath: string,
+  clients: readonly Client[],
+  exports: Exports,
+): KernelClient[] {
+  if (clients.length === 0) return [];
+  const recordedPaths = findRecordedAttachments(socketPath).map(({ path }) => path);
+  // Over TCP, or from another PID namespace, a client has no process ID: only the size is left to go by.
+  const looksLikeOurs = ({ clientPid, sizeBytes }: KernelDevice): boolean =>
+    clientPid !== undefined &&
+    clients.some(({ pid, exportName }) =>
+      pid === undefined ? exports.find(exportName)?.sizeBytes === sizeBytes : pid === clientPid,
+    );
+  return listKernelDevices()
+    .map((device) => ({ ...device, isRecorded: recordedPaths.includes(device.path) }))
+    .filter((device) => device.isRecorded || looksLikeOurs(device));
+}
+
+/** What the daemon asks of the host while it stops. Nothing here makes the serving thread wait for a device. */
+export interface ReleaseSteps {
+  /** A sentence for each client that is still in use. */
+  describeUses(clients: readonly KernelClient[]): Promise<string[]>;
+  /** Unmounts and takes swap off. Rejects with the reason, or with what the user must do instead. */
+  release(clients: readonly KernelClient[]): Promise<void>;
+  mayFit(clients: readonly KernelClient[]): boolean;
+  isHostShuttingDown(): Promise<boolean>;
+}
+
+/** Sees what /proc does not show, such as a mount in another namespace. */
+async function isClaimed(path: string): Promise<boolean> {
+  try {
+    await (await open(path, constants.O_RDONLY | constants.O_EXCL)).close();
+    return false;
+  } catch (error) {
+    return errnoCodeOf(error) === 'EBUSY';
+  }
+}
+
+async function describeUses(clients: readonly KernelClient[]): Promise<string[]> {
+  const uses: string[] = [];
+  for (const client of clients) {
+    const use = describeUse(client) ?? ((await isClaimed(client.path)) ? 'in use' : undefined);
+    if (use !== undefined) uses.push(`${client.path} is ${use}`);
+  }
+  return uses;
+}
+
+/** A child that kept the real-time policy would take the memory reserve that the daemon lives on. */
+async function runUnhurried(command: string): Promise<string> {
+  return (await runWithoutForking(`exec chrt --other 0 ${command} </dev/null 2>&1`)).trim();
+}
+
+function mayFit(clients: readonly KernelClient[]): boolean {
+  return clients.flatMap(({ swaps }) => swaps).every((area) => missingRoomNowBytes(area) <= 0);
+}
+
+/** Those that this daemon may change. */
+function ownOf(clients: readonly KernelClient[]): KernelClient[] {
+  return process.geteuid?.() === 0 ? clients.filter(({ isRecorded }) => isRecorded) : [];
+}
+
+/** For clients that are no longer in use. The kernel logs errors about a server that simply leaves. */
+export async function disconnect(clients: readonly KernelClient[]): Promise<void> {
+  for (const { path } of ownOf(clients)) await runTool('nbd-client', ['-d', path]);
+}
+
+/** Returns what keeps each device that is not swap in use. */
+async function unmount(disks: readonly KernelClient[]): Promise<string[]> {
+  const failures: string[] = [];
+  const depthOf = ({ mountPoints }: KernelClient): number => mountPoints[0]?.length ?? 0;
+  for (const disk of [...disks].sort((left, right) => depthOf(right) - depthOf(left))) {
+    const { path, mountPoints } = disk;
+    if (mountPoints.some((mountPoint) => isWithin(JOURNAL_FOLDER, mountPoint))) {
+      await runUnhurried('timeout 10 journalctl --relinquish-var');
+    }
+    const said = mountPoints.length > 0 ? await runUnhurried(`umount --all-targets ${path}`) : '';
+    if (said !== '') failures.push((await describeHolders(disk)) ?? said.replaceAll('\n', ' '));
+    else if (await isClaimed(path)) {
+      failures.push((await describeHolders({ path, mountPoints: [] })) ?? `${path} is in use`);
+    }
+  }
+  return failures;
+}
+
+async function release(socketPath: string, clients: readonly KernelClient[]): Promise<void> {
+  const own = ownOf(clients);
+  const failures = await unmount(own.filter(({ swaps }) => swaps.length === 0));
+  const hasSwap = own.some(({ swaps }) => swaps.length > 0);
+  if (hasSwap && failures.length > 0 && !(await isHostShuttingDown())) {
+    // The wait has no limit, and the host goes on working meanwhile.
+    failures.push('swap stays on until that is free');
+  } else if (!mayFit(own)) {
+    // Asked here, since the child that would say so is itself too much for a host with no memory left.
+    failures.push('the swapped pages do not fit in memory: stop some programs or add other swap');
+  } else if (hasSwap) {
+    await swapOffInChild(socketPath);
+  }
+  for (const { swaps, mountPoints } of clients.filter((client) => !own.includes(client))) {
+    failures.push(...swaps.map(({ path }) => `run \`swapoff ${path}\` as root`));
+    failures.push(...mountPoints.map((path) => `run \`umount ${path}\` as root`));
+  }
+  if (failures.length > 0) throw new Error(failures.join('; '));
+}
+
+async function isHostShuttingDown(): Promise<boolean> {
+  return (await runUnhurried('systemctl is-system-running')) === 'stopping';
+}
+
+export function hostReleaseSteps(socketPath: string): ReleaseSteps {
+  return { describeUses, release: (clients) => release(socketPath, clients), mayFit, isHostShuttingDown };
+}

@@ -1,0 +1,171 @@
+import { statSync } from 'node:fs';
+import { mkdir } from 'node:fs/promises';
+import type { DeviceSettings, DeviceUse } from '../../config/device-settings.js';
+import type { Settings } from '../../config/settings.js';
+import { errnoCodeOf, messageOf } from '../../linux/errno.js';
+import { probeSocket } from '../../linux/unix-sockets.js';
+import { attach, detach, findSignature } from '../attach/attach.js';
+import { findAttachments } from '../attach/attachments.js';
+import { describeUse } from '../attach/kernel-devices.js';
+import { swapOff } from '../swap/swap-off.js';
+import { swapOn } from '../swap/swap-on.js';
+import { runTool, withHostLock } from '../tools.js';
+import { describeHolders } from './mount-holders.js';
+import { EXTEND_EVERY_MS, ServiceStatus } from './service-status.js';
+
+export type Say = (sentence: string) => void;
+
+/** Has someone else mount a device that is ready. */
+type HandOver = (devicePath: string) => void;
+
+type FileSystemUse = Extract<DeviceUse, { kind: 'file-system' }>;
+
+export const NO_SECTION = 'no [zramN] section applies to this host, so there is no swap';
+
+export async function turnSwapOn(request: Parameters<typeof swapOn>[0], say: Say): Promise<void> {
+  const { devicePath, priority, warnings } = await swapOn(request);
+  warnings.forEach((warning) => say(warning));
+  say(`${request.exportName} is swap on ${devicePath}, with priority ${priority}`);
+}
+
+/** In a mount namespace of its own, so that no program ever sees the file system with mkfs's owner and mode. */
+async function copyOwnerAndMode(devicePath: string, type: string, mountPoint: string): Promise<void> {
+  const { uid, gid, mode } = statSync(mountPoint);
+  const script = 'mount --types "$1" "$2" "$3" && chown "$4" "$3" && chmod "$5" "$3" && umount "$3"';
+  // With fewer than five digits, chmod keeps a directory's set-group-ID bit.
+  const digits = (mode & 0o7777).toString(8).padStart(5, '0');
+  await runTool('unshare', [
+    '--mount',
+    'sh',
+    '-c',
+    script,
+    'sh',
+    type,
+    devicePath,
+    mountPoint,
+    `${uid}:${gid}`,
+    digits,
+  ]);
+}
+
+async function formatIfBlank(
+  devicePath: string,
+  { type, mountPoint }: FileSystemUse,
+  say: Say,
+): Promise<void> {
+  const signature = await findSignature(devicePath);
+  if (signature === type) return;
+  if (signature !== undefined) throw new Error(`it holds ${signature}, which making ${type} would destroy`);
+  await runTool(`mkfs.${type}`, [devicePath]);
+  if (mountPoint === undefined) return;
+  // FAT and its like have neither.
+  await copyOwnerAndMode(devicePath, type, mountPoint).catch((error: unknown) =>
+    say(`the new ${type} cannot take the owner and mode of ${mountPoint}: ${messageOf(error)}`),
+  );
+}
+
+async function makeFileSystem(
+  socketPath: string,
+  exportName: string,
+  use: FileSystemUse,
+  say: Say,
+  handOver?: HandOver,
+): Promise<void> {
+  const { type, mountPoint, options } = use;
+  const { device, isNew } = await withHostLock(() => attach({ socketPath, exportName }));
+  const presentUse = describeUse(device);
+  if (presentUse !== undefined) {
+    if (device.mountPoints.length > 0) handOver?.(device.path);
+    return say(`${exportName} is already ${presentUse}, as ${device.path}`);
+  }
+  try {
+    if (mountPoint !== undefined) await mkdir(mountPoint, { recursive: true });
+    await formatIfBlank(device.path, use, say);
+    handOver?.(device.path);
+    if (mountPoint === undefined || handOver) return say(`${exportName} is ${type} on ${device.path}`);
+    await runTool('mount', ['--types', type, '--options', options || 'defaults', device.path, mountPoint]);
+    say(`${exportName} is ${type} on ${device.path}, mounted on ${mountPoint}`);
+  } catch (error) {
+    if (isNew) await detach(socketPath, device.path).catch((undoError) => say(messageOf(undoError)));
+    throw error;
+  }
+}
+
+/** Puts one device to its use. Safe to repeat. */
+export async function activateDevice(
+  socketPath: string,
+  { name, use }: DeviceSettings,
+  say: Say,
+  handOver?: HandOver,
+): Promise<void> {
+  try {
+    if (use?.kind === 'swap') await turnSwapOn({ socketPath, exportName: name, ...use }, say);
+    else if (use) await makeFileSystem(socketPath, name, use, say, handOver);
+  } catch (error) {
+    throw new Error(`cannot set up ${name}: ${messageOf(error)}`, { cause: error });
+  }
+}
+
+/** Takes one device's swap off, or unmounts it. A RAM disk keeps its contents for as long as the daemon runs. */
+export async function deactivateDevice(socketPath: string, name: string, say: Say): Promise<void> {
+  for (const device of findAttachments(socketPath).filter(({ exportName }) => exportName === name)) {
+    if (device.swaps.length > 0) {
+      await swapOff({ socketPath, devicePath: device.path });
+    } else {
+      try {
+        if (device.mountPoints.length > 0) await runTool('umount', ['--all-targets', device.path]);
+        await detach(socketPath, device.path);
+      } catch (error) {
+        throw new Error((await describeHolders(device)) ?? messageOf(error), { cause: error });
+      }
+    }
+    say(`released ${device.path}, which was ${name}`);
+  }
+}
+
+const mountPointOf = ({ use }: DeviceSettings): string =>
+  (use?.kind === 'file-system' && use.mountPoint) || '';
+
+/** Puts each device that has a section to its use, without systemd. One that fails holds up only those below it. */
+export async function activate({ socketPath, devices }: Settings, say: Say): Promise<void> {
+  if (devices.every(({ use }) => !use)) say(NO_SECTION);
+  const failures: string[] = [];
+  const parentsFirst = [...devices].sort(
+    (left, right) => mountPointOf(left).length - mountPointOf(right).length,
+  );
+  const missingMountPoints: string[] = [];
+  for (const device of parentsFirst) {
+    const mountPoint = mountPointOf(device);
+    try {
+      const parent = missingMountPoints.find((path) => mountPoint.startsWith(`${path}/`));
+      if (parent) throw new Error(`cannot set up ${device.name}: ${parent} is not mounted`);
+      await activateDevice(socketPath, device, say);
+    } catch (error) {
+      failures.push(messageOf(error));
+      if (mountPoint) missingMountPoints.push(mountPoint);
+    }
+  }
+  if (failures.length > 0) throw new Error(failures.join('; '));
+}
+
+export async function isDaemonGone(socketPath: string): Promise<boolean> {
+  const code = errnoCodeOf(await probeSocket(socketPath));
+  return code === 'ECONNREFUSED' || code === 'ENOENT';
+}
+
+/** Takes down the swap and mounts that a killed daemon left, so that another may start. A live one's stay. */
+export async function clean(socketPath: string, say: Say): Promise<void> {
+  if (!(await isDaemonGone(socketPath))) return;
+  const status = new ServiceStatus();
+  setInterval(() => status.extendTimeout(), EXTEND_EVERY_MS).unref();
+  const mounted = findAttachments(socketPath).filter(({ mountPoints }) => mountPoints.length > 0);
+  const deepestFirst = mounted.sort(
+    (left, right) => right.mountPoints[0].length - left.mountPoints[0].length,
+  );
+  for (const { path, mountPoints } of deepestFirst) {
+    // Lazily, since programs may hold on to files whose contents are lost anyway.
+    await runTool('umount', ['--lazy', '--all-targets', path]);
+    say(`unmounted ${mountPoints.join(' and ')}, whose daemon is gone`);
+  }
+  for (const path of await swapOff({ socketPath })) say(`released ${path}, whose daemon is gone`);
+}

@@ -1,0 +1,193 @@
+import type { Logger } from 'pino';
+import type { RegisteredDevice } from '../control/device-registry.js';
+import { systemClock } from '../linux/clock.js';
+import { messageOf } from '../linux/errno.js';
+import { isRealTime } from '../linux/threads.js';
+import type { Client } from '../transport/exports.js';
+import type { AttachmentRecord } from './attach/attachments.js';
+import { Sentinel } from './attach/sentinel.js';
+import type { Hardening } from './guard/hardening-steps.js';
+import { MemoryGuard } from './guard/memory-guard.js';
+import { Reserve } from './guard/reserve.js';
+import { type Condition, Conditions } from './health/conditions.js';
+import { DeviceHealth } from './health/device-health.js';
+import { HostHealth } from './health/host-health.js';
+import { raiseMinFree } from './swap/kernel-settings.js';
+import { SwapTracker, type SwapUse } from './swap/swap-tracker.js';
+
+const TICK_MS = 1000;
+const TICKS_PER_HARDENING_CHECK = 3;
+/** It wakes another thread. */
+const TICKS_PER_QUEUE_CHECK = 30;
+
+interface SupervisorOptions {
+  readonly clients: () => readonly Client[];
+  readonly devices: () => readonly RegisteredDevice[];
+  readonly hardening: Hardening | undefined;
+  readonly log: Logger;
+}
+
+/** Runs the defences and the checks of health, on one timer that runs only while the kernel holds a device. */
+export class Supervisor {
+  readonly tracker: SwapTracker;
+  readonly reserve: Reserve;
+  readonly deviceHealth: DeviceHealth;
+  /** Areas whose pages are being freed. */
+  freeingCount = 0;
+  private readonly conditions: Conditions;
+  private readonly hostHealth: HostHealth;
+  private readonly guard: MemoryGuard;
+  private sentinel: Sentinel | undefined;
+  private isStartingSentinel = false;
+  private isGuarding = false;
+  private ticks = 0;
+  private cancelTick: (() => void) | undefined;
+
+  constructor(private readonly options: SupervisorOptions) {
+    const { clients, hardening, log } = options;
+    const isSwap = (exportName: string): boolean => this.tracker.isSwap(exportName);
+    this.tracker = new SwapTracker(clients);
+    this.reserve = new Reserve(isSwap);
+    this.conditions = new Conditions(log);
+    this.deviceHealth = new DeviceHealth(this.conditions, isSwap, systemClock);
+    this.hostHealth = new HostHealth(this.conditions, this.tracker, hardening);
+    this.guard = new MemoryGuard((message) => log.warn(message));
+    this.tracker.listeners.push({
+      onSwapStart: (use) => this.noteSwapStart(use),
+      onSwapEnd: (use) => this.run(() => this.free(use)),
+    });
+  }
+
+  noteAttachment(attachment: AttachmentRecord): void {
+    const found = this.options.devices().find(({ name }) => name === attachment.exportName);
+    if (found === undefined) return;
+    this.tracker.noteAttachment(attachment, found.device);
+    this.sentinel?.watch(attachment);
+    this.cancelTick?.();
+    this.ticks = 0;
+    this.tick();
+  }
+
+  /** Looks afresh, so that whoever has just applied a remedy sees it work. Repairs are left to the timer. */
+  listConditions(): Condition[] {
+    this.run(() => this.look());
+    this.checkQueues();
+    return this.conditions.list();
+  }
+
+  /** For a daemon that stops. The sentinel disconnects what is still attached. */
+  stop(): void {
+    this.cancelTick?.();
+    this.guard.stop();
+    this.sentinel?.release();
+  }
+
+  private tick(): void {
+    const { tracker, hostHealth, conditions } = this;
+    this.run(() => this.look());
+    if (tracker.attachments.length === 0) return this.rest();
+    this.cancelTick = systemClock.after(TICK_MS, () => this.tick());
+    const ticks = this.ticks++;
+    this.run(() => this.defend());
+    // What follows takes memory, and can wait until the host has some. Only real time gets us any, though.
+    const hasLostRealTime = this.isGuarding && !isRealTime();
+    if (this.reserve.isSpent() && !hasLostRealTime) return;
+    this.run(() => this.keepSentinel());
+    if (ticks % TICKS_PER_HARDENING_CHECK === 0 || hasLostRealTime)
+      this.run(() => hostHealth.keepHardening());
+    const hasLongQueue = tracker.attachments.some(({ exportName }) => conditions.find('queue', exportName));
+    if (ticks % TICKS_PER_QUEUE_CHECK === 0 || hasLongQueue) this.checkQueues();
+  }
+
+  private look(): void {
+    this.tracker.update();
+    for (const attachment of this.tracker.attachments) this.hostHealth.checkConnection(attachment);
+    for (const { device } of this.options.devices()) this.deviceHealth.review(device);
+  }
+
+  private defend(): void {
+    // Only a real-time task has a reserve to defend.
+    if (!this.isGuarding && isRealTime()) this.startGuarding();
+    if (!this.isGuarding) return;
+    this.hostHealth.keepMinFree();
+    this.reserve.update();
+    const swapUses = this.tracker.uses.filter(({ isWholeDevice }) => isWholeDevice);
+    const swapDevices = swapUses.map(({ area }) => area.device);
+    this.guard.tick(swapDevices, this.reserve.floorBytes);
+  }
+
+  private startGuarding(): void {
+    this.isGuarding = true;
+    // The kernel's own vm.min_free_kbytes is too small on a small host, and a bare nbd-client leaves it so.
+    for (const step of [raiseMinFree, () => this.reserve.start(), () => this.guard.start()]) {
+      try {
+        step();
+      } catch (error) {
+        if (step === raiseMinFree) continue; // keepMinFree reports it, once there is swap.
+        const message = `as swap, the daemon can hang the host: ${messageOf(error)}`;
+        this.conditions.raise({ kind: 'defences', status: 'warning', message }, () => !this.isGuarding);
+      }
+    }
+  }
+
+  private rest(): void {
+    this.isGuarding = false;
+    this.reserve.stop();
+    this.guard.stop();
+  }
+
+  private async keepSentinel(): Promise<void> {
+    if (process.geteuid?.() !== 0 || this.isStartingSentinel) return;
+    if (this.sentinel?.isAlive) return this.conditions.clear('sentinel');
+    const isOver = (): boolean => this.tracker.attachments.length === 0;
+    const job = 'the process that disconnects the devices if the daemon is killed';
+    const hasDied = this.sentinel !== undefined;
+    this.isStartingSentinel = true;
+    try {
+      const sentinel = (this.sentinel ??= new Sentinel());
+      await sentinel.start();
+      if (!sentinel.isAlive) throw new Error('it ended at once');
+      for (const attachment of this.tracker.attachments) sentinel.watch(attachment);
+      const message = `${job} had ended: started another`;
+      if (hasDied) this.conditions.raise({ kind: 'sentinel', status: 'repaired', message }, isOver);
+    } catch (error) {
+      const message = `cannot start ${job}: ${messageOf(error)}`;
+      this.conditions.raise({ kind: 'sentinel', status: 'warning', message }, isOver);
+    } finally {
+      this.isStartingSentinel = false;
+    }
+  }
+
+  private checkQueues(): void {
+    for (const use of this.tracker.uses)
+      if (use.isWholeDevice) this.run(() => this.hostHealth.checkQueue(use));
+  }
+
+  private noteSwapStart(use: SwapUse): void {
+    // The next tick makes every check.
+    this.ticks = 0;
+    if (use.isWholeDevice) return;
+    const { entry, attachment } = use;
+    const message = `${entry.path} is swap on a partition, which the daemon cannot defend when memory runs out`;
+    this.conditions.raise(
+      { kind: 'defences', exportName: attachment.exportName, status: 'warning', message },
+      () => !this.tracker.uses.includes(use),
+    );
+  }
+
+  private async free({ area, entry }: SwapUse): Promise<void> {
+    this.freeingCount++;
+    const freedBytes = await area.free(systemClock).finally(() => this.freeingCount--);
+    if (freedBytes === 0) return;
+    this.options.log.info(
+      `${entry.path} is no longer swap: freed the ${freedBytes / 1024} KiB that it left in ${area.device.name}`,
+    );
+  }
+
+  /** One check that fails must not stop the others, or the daemon. */
+  private run(work: () => void | Promise<void>): void {
+    (async () => work())().catch((error: unknown) => {
+      this.options.log.error(`a check of the daemon's health failed: ${messageOf(error)}`);
+    });
+  }
+}

@@ -1,0 +1,104 @@
+import { readlinkSync, rmSync, symlinkSync } from 'node:fs';
+import { totalmem } from 'node:os';
+import { basename, join } from 'node:path';
+import { errnoCodeOf, messageOf } from '../../linux/errno.js';
+import { readKernelFile, writeKernelFile } from '../../linux/kernel-files.js';
+import { listKernelDevices } from '../attach/kernel-devices.js';
+
+/** The sysctls under `vm` that are raised for as long as the host swaps to us. */
+const NAMES = ['min_free_kbytes', 'page-cluster'] as const;
+type Name = (typeof NAMES)[number];
+
+/** Up to 32 pages in one read, the most that the kernel reads ahead. It reads fewer where they go unused. */
+const PAGE_CLUSTER = 5;
+
+const settingPath = (name: Name): string => `/proc/sys/vm/${name}`;
+
+/**
+ * Holds the host's own value and ours, for as long as ours applies. It is the text of a link, since the serving
+ * thread writes it, and a file's contents could be on their way to our swap.
+ */
+const savedPath = (name: Name): string => `/run/uzram-vm-${name}`;
+
+/** Real-time tasks may use half of vm.min_free_kbytes, and that is all the daemon has when memory runs out. */
+export function wantedMinFreeKiB(memoryBytes = totalmem()): number {
+  return Math.min(32_768, Math.floor(memoryBytes / 1024 / 16));
+}
+
+export function minFreeBytes(root = '/'): number {
+  return Number(readKernelFile(join(root, settingPath('min_free_kbytes'))) ?? 0) * 1024;
+}
+
+function readSaved(name: Name): string | undefined {
+  try {
+    return readlinkSync(savedPath(name));
+  } catch {
+    // An earlier release, which may have turned this swap on, wrote a file.
+    return readKernelFile(savedPath(name));
+  }
+}
+
+/** Never lowers it. Returns whether it was too low. */
+function raise(name: Name, wanted: number): boolean {
+  const present = Number(readKernelFile(settingPath(name)));
+  if (present >= wanted) return false;
+  try {
+    writeKernelFile(settingPath(name), wanted);
+  } catch (error) {
+    throw new Error(`cannot raise vm.${name} to ${wanted}: ${messageOf(error)}`, { cause: error });
+  }
+  rmSync(savedPath(name), { force: true });
+  try {
+    symlinkSync(`${present} ${wanted}`, savedPath(name));
+  } catch (error) {
+    // The daemon and `uzram swapon` may both be at it.
+    if (errnoCodeOf(error) !== 'EEXIST') throw error;
+  }
+  return true;
+}
+
+export function raiseMinFree(): boolean {
+  return raise('min_free_kbytes', wantedMinFreeKiB());
+}
+
+/** A request costs far more than a page does. Returns a sentence if the kernel refused: that only costs speed. */
+export function raiseReadAhead(): string[] {
+  try {
+    raise('page-cluster', PAGE_CLUSTER);
+    return [];
+  } catch (error) {
+    return [messageOf(error)];
+  }
+}
+
+/** Leaves all alone while any NBD device is swap, and each that someone else has set since. */
+export function restoreVmSettings(): void {
+  // First, since the saved values may be in that very swap.
+  if (listKernelDevices().some(({ swaps }) => swaps.length > 0)) return;
+  for (const name of NAMES) {
+    const [own, raised] = readSaved(name)?.split(' ') ?? [];
+    if (raised === undefined) continue;
+    if (readKernelFile(settingPath(name)) === raised) writeKernelFile(settingPath(name), own);
+    rmSync(savedPath(name), { force: true });
+  }
+}
+
+export const QUEUE_SETTINGS: readonly (readonly [name: string, value: string | number])[] = [
+  ['scheduler', 'none'],
+  ['rotational', 0],
+  // The daemon keeps a copy of each write that waits for room, out of its reserve: these make that 4 MiB.
+  ['max_sectors_kb', 128],
+  ['nr_requests', 32],
+];
+
+/** Returns a sentence for each setting that the kernel refused. */
+export function tuneQueue(devicePath: string): string[] {
+  return QUEUE_SETTINGS.flatMap(([name, value]) => {
+    try {
+      writeKernelFile(`/sys/block/${basename(devicePath)}/queue/${name}`, value);
+      return [];
+    } catch (error) {
+      return [`cannot set ${name} of ${devicePath} to ${value}: ${messageOf(error)}`];
+    }
+  });
+}

@@ -1,0 +1,137 @@
+import { fileURLToPath } from 'node:url';
+import { messageOf } from '../../linux/errno.js';
+import { runWithoutForking } from '../../linux/exec.js';
+import { parseSwaps, readKernelFile, sizeField, type SwapEntry } from '../../linux/kernel-files.js';
+import { answers, detach, findDevice, findSignature } from '../attach/attach.js';
+import { type Attachment, findAttachments, forgetAttachment } from '../attach/attachments.js';
+import { describeUse } from '../attach/kernel-devices.js';
+import { runTool, withHostLock } from '../tools.js';
+import { minFreeBytes, restoreVmSettings } from './kernel-settings.js';
+
+interface SwapOffRequest {
+  readonly socketPath: string;
+  /** By default, every swap device of the socket. */
+  readonly devicePath?: string;
+}
+
+const MIB = 1024 * 1024;
+
+/**
+ * How many bytes are lacking to take a swap area back; zero or less if it may fit. The daemon's memory is no
+ * help, because the kernel discards nothing during a swapoff, and neither is the free memory that it reserves.
+ */
+export function missingRoomBytes(
+  area: SwapEntry,
+  allAreas: readonly SwapEntry[],
+  memoryInfo: string,
+  reservedBytes = 0,
+): number {
+  const otherSwapBytes = allAreas
+    .filter(({ path }) => path !== area.path)
+    .reduce((sum, { sizeBytes, usedBytes }) => sum + sizeBytes - usedBytes, 0);
+  const roomBytes = ['MemFree', 'Active(file)', 'Inactive(file)', 'SReclaimable', 'SwapCached']
+    .map((name) => sizeField(memoryInfo, name))
+    .reduce((sum, bytes) => sum + bytes);
+  return area.usedBytes - Math.max(0, roomBytes - reservedBytes) - otherSwapBytes;
+}
+
+/** `missingRoomBytes` on this host, now. */
+export function missingRoomNowBytes(area: SwapEntry): number {
+  const allAreas = parseSwaps(readKernelFile('/proc/swaps') ?? '');
+  return missingRoomBytes(area, allAreas, readKernelFile('/proc/meminfo') ?? '', minFreeBytes());
+}
+
+/** The kernel would try anyway, and find out by running the host out of memory. */
+function refuseUnlessItFits(area: SwapEntry): void {
+  const missingBytes = missingRoomNowBytes(area);
+  if (missingBytes <= 0) return;
+  throw new Error(
+    `its ${Math.ceil(area.usedBytes / MIB)} MiB do not fit in memory, by ${Math.ceil(missingBytes / MIB)} MiB: ` +
+      'stop some programs or add other swap, and try again',
+  );
+}
+
+/** A device that is still attached may yet become swap by hand. */
+export function restoreHostIfUnused(socketPath: string): void {
+  if (findAttachments(socketPath).length === 0) restoreVmSettings();
+}
+
+/** Returns whether the device was one for swap. If not, it is left alone. */
+async function takeOff(socketPath: string, device: Attachment): Promise<boolean> {
+  if (device.swaps.length === 0 && describeUse(device) !== undefined) return false;
+  const alive = await answers(device.path);
+  const holdsSwap = alive && (await findSignature(device.path)) === 'swap';
+  if (device.swaps.length === 0 && alive && !holdsSwap) return false;
+  try {
+    for (const area of device.swaps) {
+      if (alive) refuseUnlessItFits(area);
+      await runTool('swapoff', [area.path]);
+    }
+  } catch (error) {
+    throw new Error(`${device.path} stays attached and in use as swap: ${messageOf(error)}`, {
+      cause: error,
+    });
+  }
+  // The daemon still holds every page, and these were other programs' memory.
+  if (holdsSwap) await runTool('blkdiscard', [device.path]);
+  await detach(socketPath, device.path);
+  return true;
+}
+
+async function chooseDevices({ socketPath, devicePath }: SwapOffRequest): Promise<Attachment[]> {
+  const attachments = findAttachments(socketPath);
+  if (devicePath === undefined) return attachments;
+  const { path, clientPid } = await findDevice(devicePath);
+  const chosen = attachments.filter((attachment) => attachment.path === path);
+  if (chosen.length === 0 && clientPid !== undefined) {
+    throw new Error(`${path} is not attached to ${socketPath}: name its daemon's socket with --socket`);
+  }
+  if (clientPid === undefined) forgetAttachment(socketPath, path);
+  return chosen;
+}
+
+async function takeAllOff(request: SwapOffRequest): Promise<string[]> {
+  const done: string[] = [];
+  const failures: string[] = [];
+  for (const device of await chooseDevices(request)) {
+    try {
+      if (await takeOff(request.socketPath, device)) done.push(device.path);
+      else if (request.devicePath !== undefined)
+        failures.push(`${device.path} is not swap, and is left as it is`);
+    } catch (error) {
+      failures.push(messageOf(error));
+    }
+  }
+  restoreHostIfUnused(request.socketPath);
+  if (failures.length > 0) throw new Error(failures.join('; '));
+  return done;
+}
+
+/**
+ * Takes swap off, frees what the daemon held for it, and detaches. Returns the devices. Safe to repeat, and
+ * needs no living daemon. A device whose swapoff fails stays attached, and the others are still tried.
+ */
+export function swapOff(request: SwapOffRequest): Promise<string[]> {
+  return withHostLock(() => takeAllOff(request));
+}
+
+/** What the child prints, as JSON on its last line. */
+export type ChildReply = { readonly devicePaths: string[] } | { readonly failure: string };
+
+const quoted = (word: string): string => `'${word.replaceAll("'", `'\\''`)}'`;
+
+/**
+ * `swapOff` for the daemon itself. It runs in a process of its own, without the daemon's hardening, and the
+ * serving thread neither forks nor waits for it.
+ */
+export async function swapOffInChild(socketPath: string): Promise<string[]> {
+  const program = fileURLToPath(new URL('swap-off-main.js', import.meta.url));
+  // chrt at once, since even Node's start would eat the reserve that the daemon lives on.
+  const words = ['chrt', '--other', '0', process.execPath, program, socketPath];
+  const output = (await runWithoutForking(`exec ${words.map(quoted).join(' ')} </dev/null 2>&1`)).trim();
+  const lastLine = output.slice(output.lastIndexOf('\n') + 1);
+  if (!lastLine.startsWith('{')) throw new Error(`swapoff did not finish: ${lastLine || 'it was killed'}`);
+  const reply = JSON.parse(lastLine) as ChildReply;
+  if ('failure' in reply) throw new Error(reply.failure);
+  return reply.devicePaths;
+}

@@ -1,0 +1,130 @@
+import { randomBytes } from 'node:crypto';
+import { closeSync, constants, fchmodSync, linkSync, lstatSync, openSync, rmSync } from 'node:fs';
+import { createConnection } from 'node:net';
+import { basename, dirname } from 'node:path';
+import { getSystemErrorMap } from 'node:util';
+import { errnoCodeOf, errnoCodeOfNumber, ErrnoError } from './errno.js';
+import { lastErrno, libc } from './libc.js';
+
+/** `sockaddr_un` holds 108 bytes, and clients need the last for a NUL. */
+export const MAX_SOCKET_PATH_BYTES = 107;
+
+const AF_UNIX = 1;
+const SOCK_STREAM_CLOEXEC = 0x1 | 0x80000;
+const SOCK_DGRAM_CLOEXEC = 2 | 0x80000;
+const MSG_DONTWAIT_NOSIGNAL = 0x40 | 0x4000;
+const BACKLOG = 511;
+
+const socket = libc.func('int socket(int, int, int)') as (
+  family: number,
+  type: number,
+  protocol: 0,
+) => number;
+const bind = libc.func('int bind(int, void *, uint32_t)') as (
+  fd: number,
+  name: Buffer,
+  size: number,
+) => number;
+const sendto = libc.func('long sendto(int, const void *, size_t, int, const void *, unsigned int)') as (
+  fd: number,
+  message: Buffer,
+  messageBytes: number,
+  flags: number,
+  address: Buffer,
+  addressBytes: number,
+) => number;
+const listen = libc.func('int listen(int, int)') as (fd: number, backlog: number) => number;
+
+export interface SocketFile {
+  /** Already listening. Hand it to `net.Server.listen({ fd })`, which closes it in the end. */
+  readonly fd: number;
+  /** Removes the path, unless it has since become another file. */
+  remove(): void;
+}
+
+/** Creates a Unix socket whose path has mode 0600, and accepts connections, from the moment that it appears. */
+export function createSocketFile(path: string): SocketFile {
+  const pathBytes = Buffer.byteLength(path);
+  if (pathBytes > MAX_SOCKET_PATH_BYTES) {
+    throw new ErrnoError(
+      'ENAMETOOLONG',
+      `cannot listen on ${path}: the path has ${pathBytes} bytes, and a socket's may have at most ${MAX_SOCKET_PATH_BYTES}`,
+    );
+  }
+  let fd = -1;
+  try {
+    fd = checked(socket(AF_UNIX, SOCK_STREAM_CLOEXEC, 0));
+    // Linux gives the file that bind creates the mode of the socket.
+    fchmodSync(fd, 0o600);
+    listenThenLink(fd, path);
+    const { dev, ino } = lstatSync(path, { bigint: true });
+    const remove = (): void => {
+      const now = lstatSync(path, { bigint: true, throwIfNoEntry: false });
+      if (now?.dev === dev && now.ino === ino) rmSync(path, { force: true });
+    };
+    return { fd, remove };
+  } catch (error) {
+    if (fd >= 0) closeSync(fd);
+    const found = errnoCodeOf(error) ?? 'EIO';
+    const code = found === 'EEXIST' ? 'EADDRINUSE' : found;
+    const reason = [...getSystemErrorMap().values()].find(([name]) => name === code)?.[1] ?? code;
+    throw new ErrnoError(code, `cannot listen on ${path}: ${reason}`);
+  }
+}
+
+/** Unlike a rename, the link never replaces what is at `path`. */
+function listenThenLink(fd: number, path: string): void {
+  const folderFd = openSync(dirname(path), constants.O_RDONLY | constants.O_DIRECTORY);
+  const suffix = randomBytes(3).toString('hex');
+  // `ss` shows the name that was bound, so keep it recognisable where there is room.
+  const recognisable = `${dirname(path)}/.${basename(path)}.${suffix}`;
+  const fits = Buffer.byteLength(recognisable) <= MAX_SOCKET_PATH_BYTES;
+  const stagingPath = fits ? recognisable : `/proc/self/fd/${folderFd}/.socket.${suffix}`;
+  try {
+    const name = unixAddress(`${stagingPath}\0`);
+    checked(bind(fd, name, name.length));
+    try {
+      checked(listen(fd, BACKLOG));
+      linkSync(stagingPath, path);
+    } finally {
+      rmSync(stagingPath, { force: true });
+    }
+  } finally {
+    closeSync(folderFd);
+  }
+}
+
+function checked(result: number): number {
+  if (result < 0) throw new ErrnoError(errnoCodeOfNumber(lastErrno()), 'a socket call failed');
+  return result;
+}
+
+/** Connects and hangs up. Resolves to the error if nothing listens there, or nothing that we may reach. */
+export function probeSocket(path: string): Promise<Error | undefined> {
+  return new Promise((resolve) => {
+    const probe = createConnection({ path }, () => {
+      probe.destroy();
+      resolve(undefined);
+    });
+    probe.on('error', resolve);
+  });
+}
+
+function unixAddress(name: string): Buffer {
+  const family = Buffer.from(Uint16Array.of(AF_UNIX).buffer);
+  return Buffer.concat([family, Buffer.from(name)]);
+}
+
+/**
+ * Sends sd_notify(3) assignments such as `READY=1` to the socket that NOTIFY_SOCKET named; Node has no Unix
+ * datagram sockets. It never waits, as the manager may itself be waiting for swap. False if nothing was sent.
+ */
+export function notifyServiceManager(socketName: string, assignments: readonly string[]): boolean {
+  const fd = socket(AF_UNIX, SOCK_DGRAM_CLOEXEC, 0);
+  if (fd < 0) return false;
+  const message = Buffer.from(assignments.map((line) => `${line.replaceAll('\n', ' ')}\n`).join(''));
+  const address = unixAddress(socketName.replace(/^@/, '\0'));
+  const sent = sendto(fd, message, message.length, MSG_DONTWAIT_NOSIGNAL, address, address.length) >= 0;
+  closeSync(fd);
+  return sent;
+}

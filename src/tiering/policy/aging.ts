@@ -1,0 +1,116 @@
+import type { Pacer } from '../../device/pacer.js';
+import { MAX_GROUP_PAGES } from '../../device/store/group-table.js';
+import type { PageStore } from '../../device/store/page-store.js';
+import { confirmWindow, isHuge } from '../../device/store/scan.js';
+import { INCOMPRESSIBLE } from '../../device/store/slot.js';
+import { compactPool } from '../../device/upkeep.js';
+import type { MonitoredRegion } from '../monitor/regions.js';
+import type { Demoter } from './demoter.js';
+import { lastUseMs, leadsItsObject } from './victims.js';
+
+/** A page whose neighbours are in use is likely to be wanted too, so it gets longer. */
+const ACCESSED_REGION_FACTOR = 2;
+/** A disk is far slower than a group, and wears. */
+const BACKING_AGE_FACTOR = 10;
+const PAGES_PER_WRITEBACK = 256;
+const WINDOWS_PER_STEP = 64;
+
+type Span = Pick<MonitoredRegion, 'firstPage' | 'endPage' | 'accesses' | 'ageMs'>;
+
+const windowOf = (index: number): number => index - (index % MAX_GROUP_PAGES);
+
+/** One walk over a device, from its coldest region on, that moves each page down as far as its age deserves. */
+export class AgingPass {
+  /** The earliest time at which a page that was left alone will be due. */
+  nextDueMs = Infinity;
+  private readonly dueForWriteback: number[] = [];
+  private readonly startMs: number;
+
+  constructor(
+    private readonly store: PageStore,
+    private readonly demoter: Demoter,
+    private readonly coldMs: number,
+    private readonly pacer: Pacer,
+  ) {
+    this.startMs = store.environment.clock.nowMs();
+  }
+
+  async run(regions: readonly Span[]): Promise<void> {
+    const { pool, slots } = this.store;
+    const everything = { firstPage: 0, endPage: slots.pageCount, accesses: 0, ageMs: 0 };
+    const coldestFirst = (regions.length > 0 ? regions : [everything]).toSorted(
+      (left, right) => left.accesses - right.accesses || right.ageMs - left.ageMs,
+    );
+    for (const region of coldestFirst) await this.walk(region);
+    await this.writeBack(0);
+    if (pool.freeableBytes > pool.totalBytes / 100) await compactPool(pool, this.pacer);
+  }
+
+  /** A window belongs to the region that holds its last page. */
+  private async walk({ firstPage, endPage, accesses }: Span): Promise<void> {
+    const { slots } = this.store;
+    const end = endPage === slots.pageCount ? endPage : windowOf(endPage);
+    const coldMs = this.coldMs * (accesses > 0 ? ACCESSED_REGION_FACTOR : 1);
+    let next = slots.nextMarked(windowOf(firstPage), end);
+    for (let windows = 1; next < end; windows++) {
+      const first = windowOf(next);
+      const last = Math.min(end, first + MAX_GROUP_PAGES);
+      const worked = confirmWindow(this.store, first) && this.holdsColdPage(first, last, coldMs);
+      if (worked) {
+        await this.demoter.groupAround(first, (index) => slots.accessedAtMs(index) + coldMs <= this.startMs);
+        // What is still due lacked room, or was used at that moment.
+        if (this.holdsColdPage(first, last, coldMs)) this.noteDue(this.startMs + coldMs);
+      }
+      if (this.demoter.writebackObstacle === undefined) this.collectForWriteback(first, last);
+      if (this.dueForWriteback.length >= PAGES_PER_WRITEBACK) await this.writeBack(PAGES_PER_WRITEBACK / 2);
+      if (worked || windows % WINDOWS_PER_STEP === 0) await this.pacer.pace();
+      next = slots.nextMarked(last, end);
+    }
+  }
+
+  /** Whether a time has come. If not, the next pass is due by then. */
+  private noteDue(dueMs: number): boolean {
+    if (dueMs > this.startMs) this.nextDueMs = Math.min(this.nextDueMs, dueMs);
+    return dueMs <= this.startMs;
+  }
+
+  private holdsColdPage(first: number, last: number, coldMs: number): boolean {
+    const { store } = this;
+    let found = false;
+    for (let index = first; index < last; index++) {
+      const meta = store.slots.meta(index);
+      if (!store.isResident(index, meta) || !this.demoter.couldRecompress(index, meta)) continue;
+      const lastUse = store.slots.accessedAtMs(index);
+      // The region may have gone quiet by the next pass, so come back no later than the plain age.
+      if (!this.noteDue(lastUse + this.coldMs)) continue;
+      if (lastUse + coldMs <= this.startMs) found = true;
+      else this.noteDue(this.startMs + 1);
+    }
+    return found;
+  }
+
+  private writebackDueMs(index: number): number {
+    const meta = this.store.slots.meta(index);
+    // It is incompressible, so there is no tier between this one and the disk.
+    const hopeless = isHuge(meta) && (meta & INCOMPRESSIBLE) !== 0;
+    return lastUseMs(this.store, index) + this.coldMs * (hopeless ? 1 : BACKING_AGE_FACTOR);
+  }
+
+  private collectForWriteback(first: number, last: number): void {
+    const { store } = this;
+    for (let index = first; index < last; index++) {
+      const meta = store.slots.meta(index);
+      if (!store.isResident(index, meta) || !leadsItsObject(store, index, meta)) continue;
+      if (this.noteDue(this.writebackDueMs(index))) this.dueForWriteback.push(index);
+    }
+  }
+
+  private async writeBack(downToPages: number): Promise<void> {
+    const { dueForWriteback, demoter, pacer } = this;
+    while (dueForWriteback.length > downToPages && demoter.writebackObstacle === undefined) {
+      await demoter.writeBack(dueForWriteback, (index) => this.writebackDueMs(index) <= this.startMs, pacer);
+      await pacer.pace();
+    }
+    if (demoter.writebackObstacle !== undefined) dueForWriteback.length = 0;
+  }
+}

@@ -1,0 +1,111 @@
+import type { Pacer } from '../../device/pacer.js';
+import type { PageStore } from '../../device/store/page-store.js';
+import { isHuge } from '../../device/store/scan.js';
+import type { Staging } from '../../device/store/staging.js';
+import { PAGE_BYTES } from '../../linux/memory.js';
+import { type Demoter, isFresh } from './demoter.js';
+import { findColdest, findPoolVictims, lastUseMs, type Victims } from './victims.js';
+
+const PAGES_PER_TAKE = 256;
+const OBJECTS_PER_COMPACTION = 128;
+/** Enough for a waiting writer's new zspages. */
+const WORTH_COMPACTING_BYTES = 128 * 1024;
+
+/** Writers may be waiting, and a pool full of huge pages would take long to try for next to no room. */
+const isWorthGroupingNow = (meta: number): boolean => isFresh(meta) && !isHuge(meta);
+
+const NO_VICTIMS: Victims = { pages: new Uint32Array(0), cutoffMs: 0 };
+
+/** Makes room in a pool that is near its limit, coldest pages first, one short step at a time. */
+export class Reclaimer {
+  /** Pages last used at or before this time have had to give way. */
+  cutoffMs = 0;
+  private victims = NO_VICTIMS;
+  private taken: number[] = [];
+  private writingBack = false;
+  private slackAtStartBytes = 0;
+  /** The demoter's `triedPages` when the present victims were chosen. */
+  private triedAtChoice = -1;
+
+  constructor(
+    private readonly store: PageStore,
+    private readonly demoter: Demoter,
+  ) {}
+
+  /** Space in the pool that neither holds data nor can be compacted away. */
+  private get slackBytes(): number {
+    const { pool, counters } = this.store;
+    return pool.totalBytes - pool.freeableBytes - counters.compressedBytes;
+  }
+
+  begin(): void {
+    this.slackAtStartBytes = this.slackBytes;
+    this.triedAtChoice = -1;
+  }
+
+  /** Returns false when nothing more can be done. */
+  async step(goalBytes: number, writersLackRoom: boolean, pacer: Pacer): Promise<boolean> {
+    const { pool } = this.store;
+    const compactionSuffices = pool.totalBytes - pool.freeableBytes <= goalBytes;
+    const compactionHelpsWriters = writersLackRoom && pool.freeableBytes >= WORTH_COMPACTING_BYTES;
+    if ((compactionSuffices || compactionHelpsWriters) && this.compact()) return true;
+
+    const writingBack = this.demoter.writebackObstacle === undefined;
+    if (writingBack !== this.writingBack)
+      [this.victims, this.taken, this.triedAtChoice] = [NO_VICTIMS, [], -1];
+    this.writingBack = writingBack;
+    const staging = writingBack ? this.stagingToWriteBack(goalBytes) : undefined;
+    if (staging) return this.demoter.writeBackStaged(staging, pacer).then(() => true);
+    if (this.taken.length === 0 && !(await this.takeVictims(goalBytes, pacer))) return this.compact();
+
+    const { cutoffMs } = this.victims;
+    if (writingBack) {
+      await this.demoter.writeBack(this.taken, (index) => lastUseMs(this.store, index) <= cutoffMs, pacer);
+    } else {
+      const index = this.taken.shift() as number;
+      await this.demoter.groupAround(index, (page) => this.store.slots.accessedAtMs(page) <= cutoffMs);
+    }
+    return true;
+  }
+
+  /** Writes under way give way once they take half the pool, or are all that is left in it. */
+  private stagingToWriteBack(goalBytes: number): Staging | undefined {
+    let largest: Staging | undefined;
+    let stagedBytes = 0;
+    for (const staging of this.demoter.stagings) {
+      stagedBytes += staging.pooledBytes;
+      if (staging.pooledBytes > (largest?.pooledBytes ?? 0)) largest = staging;
+    }
+    return stagedBytes > goalBytes / 2 || this.store.counters.residentPages === 0 ? largest : undefined;
+  }
+
+  private compact(): boolean {
+    const { pool } = this.store;
+    const { compactedPages } = pool;
+    return (
+      pool.freeableBytes > 0 && (pool.compact(OBJECTS_PER_COMPACTION) || pool.compactedPages > compactedPages)
+    );
+  }
+
+  private async takeVictims(goalBytes: number, pacer: Pacer): Promise<boolean> {
+    const { store } = this;
+    // An allocator that cannot move objects may free no page however many cold objects go. Then it chooses.
+    const excessBytes = Math.max(PAGE_BYTES, store.pool.totalBytes - goalBytes);
+    const fragmenting = this.writingBack && this.slackBytes - this.slackAtStartBytes > goalBytes / 8;
+    if (fragmenting && this.victims.cutoffMs !== Infinity) this.victims = NO_VICTIMS;
+    if (fragmenting && this.victims.pages.length === 0) {
+      this.victims = await findPoolVictims(store, pacer, Math.ceil(excessBytes / PAGE_BYTES));
+    }
+    if (this.victims.pages.length === 0) {
+      // Without this, pages that cannot be grouped for lack of room would be chosen for ever.
+      if (!this.writingBack && this.demoter.triedPages === this.triedAtChoice) return false;
+      this.triedAtChoice = this.demoter.triedPages;
+      this.victims = await findColdest(store, pacer, this.writingBack ? () => true : isWorthGroupingNow);
+      if (this.victims.pages.length > 0) this.cutoffMs = this.victims.cutoffMs;
+    }
+    const { pages, cutoffMs } = this.victims;
+    this.taken = [...pages.subarray(0, PAGES_PER_TAKE)];
+    this.victims = { pages: pages.subarray(PAGES_PER_TAKE), cutoffMs };
+    return this.taken.length > 0;
+  }
+}

@@ -1,0 +1,31 @@
+import type { BlockDevice } from '../device/block-device.js';
+
+export interface Exports {
+  names(): string[];
+  /** The empty name stands for the default export. */
+  find(name: string): BlockDevice | undefined;
+}
+
+export interface Export {
+  /** As listed, even if the client asked for the default. */
+  readonly name: string;
+  readonly device: BlockDevice;
+}
+
+export interface Peer {
+  /** On a Unix socket: the process that connected. nbd-client exits once the kernel has the socket. */
+  readonly pid?: number;
+  /** Over TCP. */
+  readonly address?: string;
+}
+
+export interface Client extends Peer {
+  /** As listed, even if the client asked for the default export. */
+  readonly exportName: string;
+}
+
+export interface ClientDescription extends Client {
+  readonly requestCount: number;
+  /** Requests that wait for the device's slow path. */
+  readonly waitingRequests: number;
+}

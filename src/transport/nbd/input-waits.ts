@@ -1,0 +1,85 @@
+import { availableParallelism } from 'node:os';
+import { performance } from 'node:perf_hooks';
+import { PAGE_BYTES } from '../../linux/memory.js';
+import { isRealTime } from '../../linux/threads.js';
+import type { Inbox, Source } from './inbox.js';
+import { ALONE_MS, MAX_NAP_MS, MAX_POLL_BACKOFF, MIN_NAP_MS, NAP_BYTES, POLL_MS } from './limits.js';
+
+/** Reading the clock makes garbage, and each collection would show in the tail latency. */
+const LOOKS_PER_CLOCK_READING = 16;
+
+/**
+ * Decides whether a connection that has answered everything stays on for the client's next request. That saves
+ * a trip through the event loop, and a sleep and a wake-up, which cost more than serving a page.
+ */
+export class RequestPolling {
+  private lastServed: object | undefined = undefined;
+  private aloneFromMs = 0;
+  private backoff = 0;
+  private pollsToPassUp = 0;
+
+  /** On a single CPU the client cannot send anything while we look for it. */
+  constructor(private readonly clientRunsMeanwhile = availableParallelism() > 1) {}
+
+  /** Notes a turn, and returns whether it may wait for input: not while other connections may be waiting for theirs. */
+  startTurn(connection: object, nowMs: number): boolean {
+    if (connection !== this.lastServed) {
+      this.lastServed = connection;
+      this.aloneFromMs = nowMs + ALONE_MS;
+    }
+    return nowMs >= this.aloneFromMs;
+  }
+
+  /** Returns whether input came. It polls for about POLL_MS at most, and ever more rarely while that does not pay. */
+  awaitInput(inbox: Inbox, source: Source & { isReadable(): boolean }): boolean {
+    if (!this.clientRunsMeanwhile) return false;
+    if (inbox.receiveFrom(source)) return true;
+    if (this.pollsToPassUp > 0) {
+      this.pollsToPassUp--;
+      return false;
+    }
+    const deadlineMs = performance.now() + POLL_MS;
+    while (performance.now() < deadlineMs) {
+      for (let look = 0; look < LOOKS_PER_CLOCK_READING; look++) {
+        if (!source.isReadable()) continue;
+        this.backoff >>= 1;
+        return inbox.receiveFrom(source);
+      }
+    }
+    this.pollsToPassUp = this.backoff;
+    this.backoff = Math.min(MAX_POLL_BACKOFF, 2 * this.backoff + 1);
+    return false;
+  }
+}
+
+const neverSignalled = new Int32Array(new SharedArrayBuffer(4));
+
+function sleep(durationMs: number): void {
+  Atomics.wait(neverSignalled, 0, 0, durationMs);
+}
+
+/**
+ * The kernel sends a write page by page. A real-time thread that waited on the socket would be woken by each
+ * page, and take the CPU from the sender. So it sleeps on a timer instead, for about as long as the rest takes.
+ */
+export class PayloadNaps {
+  /** About how long NAP_BYTES take to arrive. */
+  private fullNapMs = MIN_NAP_MS;
+
+  constructor(
+    private readonly preemptsSender = isRealTime(),
+    private readonly nap = sleep,
+  ) {}
+
+  /** Sleeps once if more than a page of a payload is missing, and returns whether any of it came. */
+  awaitPayload(inbox: Inbox, source: Source): boolean {
+    const { missingBytes, sizeBytes } = inbox;
+    if (!this.preemptsSender || missingBytes <= PAGE_BYTES) return false;
+    const hopedBytes = Math.min(missingBytes, NAP_BYTES);
+    this.nap(Math.max(MIN_NAP_MS, (this.fullNapMs * hopedBytes) / NAP_BYTES));
+    const received = inbox.receiveFrom(source);
+    const enough = inbox.sizeBytes - sizeBytes >= hopedBytes;
+    this.fullNapMs = Math.min(MAX_NAP_MS, Math.max(MIN_NAP_MS, this.fullNapMs * (enough ? 0.9 : 1.5)));
+    return received;
+  }
+}

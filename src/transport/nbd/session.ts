@@ -1,0 +1,50 @@
+import type { Exports } from '../exports.js';
+import { Handshake } from './handshake.js';
+import { type Link, Pause } from './link.js';
+import { Transmission } from './transmission.js';
+
+/** The protocol of one connection, from greeting to disconnect, and its hold on the device. */
+export class Session {
+  /** Both are set once the client has chosen an export. */
+  transmission: Transmission | undefined = undefined;
+  exportName = '';
+  private readonly handshake: Handshake;
+  private finished = false;
+
+  constructor(
+    private readonly link: Link,
+    exports: Exports,
+    admit: () => string | undefined,
+  ) {
+    this.handshake = new Handshake(link, exports, admit);
+  }
+
+  /** The device may still use this connection's memory. */
+  get busy(): boolean {
+    return this.transmission !== undefined && this.transmission.parked.count > 0;
+  }
+
+  advance(deadlineMs: number): Pause {
+    if (this.finished) return Pause.finished;
+    const pause =
+      this.transmission === undefined ? this.negotiate(deadlineMs) : this.transmission.advance(deadlineMs);
+    this.finished = pause === Pause.finished;
+    return pause;
+  }
+
+  /** Call once, when no longer busy. */
+  detach(): void {
+    this.transmission?.device.detach();
+  }
+
+  private negotiate(deadlineMs: number): Pause {
+    const pause = this.handshake.advance(deadlineMs);
+    const { chosen } = this.handshake;
+    if (chosen === undefined) return pause;
+    const transmission = new Transmission(this.link, chosen.device, chosen);
+    chosen.device.attach();
+    this.transmission = transmission;
+    this.exportName = chosen.name;
+    return transmission.advance(deadlineMs);
+  }
+}

@@ -1,0 +1,104 @@
+import { execFileSync, spawnSync } from 'node:child_process';
+import * as fs from 'node:fs';
+import { join, resolve } from 'node:path';
+import t from 'tap';
+import { loadSettings } from '../../../dist/config/settings.js';
+import { mountUnitName, planUnits, writeUnits } from '../../../dist/host/service/unit-files.js';
+import { scratchDirectory } from '../../support/daemon.js';
+
+const CHECKOUT = resolve(import.meta.dirname, '../../..');
+const FSTAB = `# A comment
+/dev/vda /srv/disk ext4 defaults 0 0
+tmpfs /srv/memory tmpfs defaults 0 0
+server:/ /srv/far nfs defaults 0 0
+`;
+
+function configFile(t, text) {
+  const path = join(scratchDirectory(t), 'uzram.conf');
+  fs.writeFileSync(path, text);
+  return path;
+}
+
+const plan = (t, text, foreignMountPoints = []) =>
+  planUnits(loadSettings({ '--config': configFile(t, text) }), { fstab: FSTAB, foreignMountPoints });
+
+/** What systemd says of a boot with the service enabled, FSTAB, and these units. */
+function verifyBoot(t, unitPlan, dropIn = '') {
+  const folder = scratchDirectory(t);
+  const [fstab, units] = [join(folder, 'fstab'), join(folder, 'units')];
+  fs.writeFileSync(fstab, FSTAB);
+  fs.cpSync(join(CHECKOUT, 'systemd'), units, { recursive: true });
+  fs.appendFileSync(join(units, 'uzram.service'), `[Unit]\nWants=uzram-swap@zram0.service\n${dropIn}\n`);
+  fs.mkdirSync(join(units, 'swap.target.wants'));
+  fs.symlinkSync('../uzram.service', join(units, 'swap.target.wants/uzram.service'));
+  const env = { ...process.env, SYSTEMD_FSTAB: fstab, SYSTEMD_UNIT_PATH: `${units}:` };
+  execFileSync('/lib/systemd/system-generators/systemd-fstab-generator', [units, units, units], { env });
+  writeUnits(units, unitPlan);
+  const { stderr } = spawnSync('systemd-analyze', ['verify', '--man=no', 'multi-user.target'], {
+    env,
+    encoding: 'utf8',
+  });
+  return stderr.split('\n').filter((line) => /cycle|uzram/.test(line) || line.includes(units));
+}
+
+t.test("a mount unit has systemd's own name for its path", async (t) => {
+  const pieces = ['a', 'Z9', '-', '_', '.x', ':', ' ', '%', '\\', '"', 'é', '日', '@', '/b', '/.c'];
+  const paths = pieces.flatMap((first) => pieces.map((second) => `/${first}${second}`.replace('//', '/')));
+  const names = execFileSync('systemd-escape', ['--path', '--suffix=mount', ...paths], { encoding: 'utf8' });
+  t.same(paths.map(mountUnitName), names.trim().split(' '));
+});
+
+t.test('no place for a RAM disk or a file makes an ordering cycle', async (t) => {
+  const places = ['/var/log', '/var/log/deep', '/var/tmp', '/tmp', '/srv/disk', '/srv/memory'];
+  places.push('/srv/disk/a "b" 100%', '/srv/memory/a', '/srv/far/a', `/srv/${'long/'.repeat(60)}a`);
+  const sections = places.map(
+    (place, index) => `[zram${index + 1}]\nmount-point = ${place}\nwriteback-device = ${place}.img\n`,
+  );
+  const everywhere = plan(t, `[zram0]\n${sections.join('')}[zram20]\nfs-type = ext4\n`);
+  t.equal(everywhere.unitsByDevice.size, places.length + 2);
+  t.same(verifyBoot(t, everywhere), []);
+  t.match(
+    verifyBoot(t, everywhere, 'RequiresMountsFor=/srv/memory').join(),
+    /cycle/,
+    'and this check would see one',
+  );
+});
+
+t.test('the daemon waits for the disks that hold its files', async (t) => {
+  const text =
+    '[zram0]\nwriteback-device = /srv/disk/cold\ncompression-algorithm = zstd(dict=/srv/disk/words)\n';
+  t.match(
+    plan(t, text).files.get('uzram.service.d/devices.conf'),
+    'RequiresMountsFor="/srv/disk/cold"\nRequiresMountsFor="/srv/disk/words"\n',
+  );
+  t.equal(plan(t, '[zram0]\nwriteback-device = /dev/vdb\n').files.size, 0, 'plain swap needs no file');
+});
+
+t.test("another's mount keeps its unit", async (t) => {
+  const text =
+    '[zram0]\nmount-point = /srv/disk\n[zram1]\nmount-point = /mnt/a\n[zram2]\nmount-point = /mnt/b\n';
+  t.same(Object.fromEntries(plan(t, text, ['/mnt/a']).unitsByDevice), {
+    zram0: ['uzram-disk@zram0.service'],
+    zram1: ['uzram-disk@zram1.service'],
+    zram2: ['uzram-disk@zram2.service', 'mnt-b.mount'],
+  });
+});
+
+t.test('`service generate` follows links, and names mistakes', async (t) => {
+  const folder = fs.realpathSync(scratchDirectory(t));
+  fs.mkdirSync(join(folder, 'real'));
+  fs.symlinkSync('real', join(folder, 'link'));
+  const generate = (text, ...words) =>
+    spawnSync(
+      join(CHECKOUT, 'bin/uzram'),
+      ['service', 'generate', ...words, '--config', configFile(t, text)],
+      { encoding: 'utf8' },
+    );
+  t.equal(generate(`[zram0]\nmount-point = ${folder}/link/new\n`, folder).status, 0);
+  t.match(
+    fs.readFileSync(join(folder, mountUnitName(`${folder}/real/new`)), 'utf8'),
+    `Where=${folder}/real/new\n`,
+  );
+  t.match(generate('[zram0]\nmount-point = here\n', folder), { status: 2, stderr: /absolute path/ });
+  t.match(generate('[zram0]\n'), { status: 2, stderr: /generate needs a folder/ });
+});
