@@ -70,34 +70,55 @@ async function applyWrites(registry: DeviceRegistry, name: string, writes: Attri
   }
 }
 
+/** Told of a device that cannot be made, while the others go on. Without one, any such device fails them all. */
+export type OnLeftOut = (sentence: string) => void;
+
+/** Removes each device that refuses one of its writes. The last one's refusal is thrown. */
+async function setUpEach(
+  registry: DeviceRegistry,
+  devices: readonly DeviceSettings[],
+  writesOf: (device: DeviceSettings) => AttributeWrite[],
+  onLeftOut: OnLeftOut | undefined,
+): Promise<void> {
+  for (const device of devices.filter(({ name }) => registry.find(name))) {
+    try {
+      await applyWrites(registry, device.name, writesOf(device));
+    } catch (error) {
+      if (!onLeftOut || registry.list().length === 1) throw error;
+      await registry.remove(device.number);
+      onLeftOut(`${device.name} is left out: ${messageOf(error)}`);
+    }
+  }
+}
+
 /** Makes the devices, with every setting that touches nothing outside this process. */
 export async function addDevices(
   registry: DeviceRegistry,
   devices: readonly DeviceSettings[],
+  onLeftOut?: OnLeftOut,
 ): Promise<void> {
-  for (const device of devices) {
-    registry.add(device.number);
-    await applyWrites(registry, device.name, [
-      ...algorithmWrites(device.algorithms),
-      ...writeOf('zpool', device.pool),
-      ...writeOf('mem_limit', device.residentLimitBytes),
-    ]);
-  }
+  for (const { number } of devices) registry.add(number);
+  const writesOf = (device: DeviceSettings): AttributeWrite[] => [
+    ...algorithmWrites(device.algorithms),
+    ...writeOf('zpool', device.pool),
+    ...writeOf('mem_limit', device.residentLimitBytes),
+  ];
+  await setUpEach(registry, devices, writesOf, onLeftOut);
 }
 
 /** Opens the backing stores and sets the sizes. */
 export async function startDevices(
   registry: DeviceRegistry,
   devices: readonly DeviceSettings[],
+  onLeftOut?: OnLeftOut,
 ): Promise<void> {
-  for (const device of devices) {
-    await applyWrites(registry, device.name, [
-      ...writeOf('backing_dev_force', device.forceBacking),
-      ...writeOf('backing_dev', device.backingPath),
-      // Leave to overwrite was given for that path alone.
-      ...writeOf('backing_dev_force', device.backingPath && { ...device.backingPath, value: false }),
-      ...writeOf('auto', device.auto),
-      ...writeOf('disksize', device.sizeBytes),
-    ]);
-  }
+  const writesOf = (device: DeviceSettings): AttributeWrite[] => [
+    ...writeOf('backing_dev_force', device.forceBacking),
+    ...writeOf('backing_dev', device.backingPath),
+    // Leave to overwrite was given for that path alone.
+    ...writeOf('backing_dev_force', device.backingPath && { ...device.backingPath, value: false }),
+    ...writeOf('auto', device.auto),
+    ...writeOf('disksize', device.sizeBytes),
+  ];
+  await setUpEach(registry, devices, writesOf, onLeftOut);
 }
