@@ -39,6 +39,7 @@ function formatDevice(device: DeviceSettings): string[] {
     'writeback-device': device.backingPath?.value ?? 'none',
     'force-writeback-device': device.forceBacking?.value ?? false,
     auto: device.auto?.value ?? false,
+    'track-freed-slots': device.trackFreedSlots,
     ...entriesOfUse(device.use),
   });
   return [header, ...(device.sizeBytes ? [] : ['# No size: the device waits for disksize.']), ...lines];

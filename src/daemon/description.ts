@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import type { FreedSlotsReport } from '../host/freed-slots/trackers.js';
 import type { Condition } from '../host/health/conditions.js';
 import type { ClientDescription } from '../transport/exports.js';
 
@@ -18,10 +19,11 @@ export interface DaemonDescription {
   /** Whether swap may go on although the host can then hang. */
   readonly allowUnsafeSwap: boolean;
   readonly clients: readonly ClientDescription[];
-  /** An earlier release leaves this and the next out. */
+  /** An earlier release leaves this and the next two out. */
   readonly conditions?: readonly Condition[];
   /** Whether it is freeing what a device that was swap left behind. */
   readonly isFreeingSwap?: boolean;
+  readonly freedSlots?: readonly FreedSlotsReport[];
 }
 
 export function packageVersion(): string {

@@ -66,7 +66,15 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
   await claimPaths(socketPath, controlPath, cleanups);
   refuseOrphanedDevices(socketPath);
   const clients = (): ClientDescription[] => server.describeClients();
-  const supervisor: Supervisor = new Supervisor({ clients, devices: () => registry.list(), hardening, log });
+  const trackingOf = (exportName: string): boolean | 'check' =>
+    settings.devices.find(({ name }) => name === exportName)?.trackFreedSlots ?? true;
+  const supervisor: Supervisor = new Supervisor({
+    clients,
+    devices: () => registry.list(),
+    hardening,
+    trackingOf,
+    log,
+  });
   const watch = new AttachmentWatch(socketPath, clients, (message) => log.warn(message), supervisor);
   cleanups.add(() => watch.close());
   for (const path of settings.files) log.info(`read ${path}`);
@@ -111,6 +119,7 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
       clients: clients(),
       conditions: supervisor.listConditions(),
       isFreeingSwap: supervisor.freeingCount > 0,
+      freedSlots: supervisor.freedSlots.report(),
     }),
   });
   cleanups.add(() => control.close());
@@ -121,7 +130,8 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
   await server.listen({ path: socketPath });
   log.info(`uzram ${version} is ready on ${socketPath}`);
   return {
-    findKernelClients: () => findKernelClients(socketPath, clients(), exports),
+    findKernelClients: () =>
+      findKernelClients(socketPath, clients(), exports, supervisor.freedSlots.report()),
     windDown: () => control.stopRestoring(),
   };
 }

@@ -5,6 +5,7 @@ import { runWithoutForking } from '../linux/exec.js';
 import type { Client, Exports } from '../transport/exports.js';
 import { findRecordedAttachments } from './attach/attachments.js';
 import { describeUse, type KernelDevice, listKernelDevices } from './attach/kernel-devices.js';
+import type { FreedSlotsReport } from './freed-slots/trackers.js';
 import { describeHolders, isWithin, JOURNAL_FOLDER } from './service/mount-holders.js';
 import { missingRoomNowBytes, swapOffInChild } from './swap/swap-off.js';
 import { runTool } from './tools.js';
@@ -12,6 +13,8 @@ import { runTool } from './tools.js';
 export interface KernelClient extends KernelDevice {
   /** False if it only looks like ours. The daemon then waits for it, and leaves it alone. */
   readonly isRecorded: boolean;
+  /** What the daemon gives back during a swapoff. */
+  readonly returningBytes: number;
 }
 
 /** The /dev/nbdX that would lose their data if this daemon ended. Opens none of them. */
@@ -19,6 +22,7 @@ export function findKernelClients(
   socketPath: string,
   clients: readonly Client[],
   exports: Exports,
+  freedSlots: readonly FreedSlotsReport[],
 ): KernelClient[] {
   if (clients.length === 0) return [];
   const recordedPaths = findRecordedAttachments(socketPath).map(({ path }) => path);
@@ -29,7 +33,11 @@ export function findKernelClients(
       pid === undefined ? exports.find(exportName)?.sizeBytes === sizeBytes : pid === clientPid,
     );
   return listKernelDevices()
-    .map((device) => ({ ...device, isRecorded: recordedPaths.includes(device.path) }))
+    .map((device) => ({
+      ...device,
+      isRecorded: recordedPaths.includes(device.path),
+      returningBytes: freedSlots.find(({ path }) => path === device.path)?.returningBytes ?? 0,
+    }))
     .filter((device) => device.isRecorded || looksLikeOurs(device));
 }
 
@@ -68,7 +76,9 @@ async function runUnhurried(command: string): Promise<string> {
 }
 
 function mayFit(clients: readonly KernelClient[]): boolean {
-  return clients.flatMap(({ swaps }) => swaps).every((area) => missingRoomNowBytes(area) <= 0);
+  return clients.every(({ swaps, returningBytes }) =>
+    swaps.every((area) => missingRoomNowBytes(area) <= returningBytes),
+  );
 }
 
 /** Those that this daemon may change. */

@@ -6,6 +6,7 @@ import { isRealTime } from '../linux/threads.js';
 import type { Client } from '../transport/exports.js';
 import type { AttachmentRecord } from './attach/attachments.js';
 import { Sentinel } from './attach/sentinel.js';
+import { FreedSlotTrackers } from './freed-slots/trackers.js';
 import type { Hardening } from './guard/hardening-steps.js';
 import { MemoryGuard } from './guard/memory-guard.js';
 import { Reserve } from './guard/reserve.js';
@@ -24,6 +25,8 @@ interface SupervisorOptions {
   readonly clients: () => readonly Client[];
   readonly devices: () => readonly RegisteredDevice[];
   readonly hardening: Hardening | undefined;
+  /** Each export's `track-freed-slots`. */
+  readonly trackingOf: (exportName: string) => boolean | 'check';
   readonly log: Logger;
 }
 
@@ -31,6 +34,7 @@ interface SupervisorOptions {
 export class Supervisor {
   readonly tracker: SwapTracker;
   readonly reserve: Reserve;
+  readonly freedSlots: FreedSlotTrackers;
   readonly deviceHealth: DeviceHealth;
   /** Areas whose pages are being freed. */
   freeingCount = 0;
@@ -52,7 +56,8 @@ export class Supervisor {
     this.deviceHealth = new DeviceHealth(this.conditions, isSwap, systemClock);
     this.hostHealth = new HostHealth(this.conditions, this.tracker, hardening);
     this.guard = new MemoryGuard((message) => log.warn(message));
-    this.tracker.listeners.push({
+    this.freedSlots = new FreedSlotTrackers(this.tracker, options.trackingOf, log);
+    this.tracker.listeners.push(this.freedSlots, {
       onSwapStart: (use) => this.noteSwapStart(use),
       onSwapEnd: (use) => this.run(() => this.free(use)),
     });
@@ -78,6 +83,7 @@ export class Supervisor {
   /** For a daemon that stops. The sentinel disconnects what is still attached. */
   stop(): void {
     this.cancelTick?.();
+    this.freedSlots.stop();
     this.guard.stop();
     this.sentinel?.release();
   }
@@ -89,6 +95,7 @@ export class Supervisor {
     this.cancelTick = systemClock.after(TICK_MS, () => this.tick());
     const ticks = this.ticks++;
     this.run(() => this.defend());
+    this.run(() => this.freedSlots.look());
     // What follows takes memory, and can wait until the host has some. Only real time gets us any, though.
     const hasLostRealTime = this.isGuarding && !isRealTime();
     if (this.reserve.isSpent() && !hasLostRealTime) return;

@@ -52,9 +52,23 @@ const mounted = (options) => ({
   '/proc/self/mountinfo': `${CGROUP_MOUNT}\n30 1 43:96 / /mnt rw - ext4 /dev/nbd3 ${options}`,
 });
 
+const tracking = (report) => ({
+  daemon: {
+    freedSlots: [{ exportName: 'zram0', path: '/dev/nbd3', freedSlots: 9, falseMarks: 0, ...report }],
+  },
+});
+
 t.test('each fault gives one finding, with its fix', async (t) => {
   for (const [changes, expected, options] of [
     [{}, /^$/],
+    [{}, /^$/, tracking({ mode: 'off' })],
+    [{ '/dev/kmsg': adding('SS') }, /^$/, tracking({ mode: 'tracking' })],
+    [
+      {},
+      /^warning freed slots: sudo systemctl restart uzram .*$/,
+      tracking({ mode: 'discard', reason: 'why' }),
+    ],
+    [{}, /^problem freed slots: .* track-freed-slots = no.*$/, tracking({ mode: 'checking', falseMarks: 1 })],
     [NO_MODULE, /^problem nbd module: sudo apt-get install linux-image.*$/],
     [{ ...NO_MODULE, '/lib/modules/6.12/modules.dep': 'kernel/drivers/block/nbd.ko.xz:' }, /^$/],
     [{ '/usr/sbin/nbd-client': undefined }, /^problem nbd-client: sudo apt-get install nbd-client$/],

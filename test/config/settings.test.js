@@ -246,12 +246,12 @@ t.test('every flag has a key, and the manual and the shipped file know each key'
   const missing = (isThere) => Object.keys(keys).filter((key) => !isThere(key));
   t.same(
     missing((key) => read('docs/configuration.md').includes(`\`${key}\``)),
-    ['track-freed-slots'],
+    [],
   );
   const shipped = read('systemd/uzram.conf');
   t.same(
     missing((key) => shipped.includes(`${key} = `)),
-    ['track-freed-slots', 'zram-fraction', 'max-zram-size'],
+    ['zram-fraction', 'max-zram-size'],
   );
   t.match(load(shipped).devices, [{ name: 'zram0', auto: { value: true }, use: { kind: 'swap' } }]);
   t.ok(load(shipped).devices[0].residentLimitBytes.value > 0);

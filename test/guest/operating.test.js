@@ -9,11 +9,11 @@ const SCRIPT = String.raw`
 set -u
 show() { echo "<$1>"; shift; "$@" 2>&1; echo "<exit $?>"; }
 S=/run/uzram/nbd.sock C=/run/uzram/control
-bin/uzram serve --devices 2 2>/run/log >/dev/null &
+bin/uzram serve --devices 2 --no-track-freed-slots 2>/run/log >/dev/null &
 until [ -S $S ]; do sleep 0.2; done
 echo 256M > $C/zram0/disksize
 
-# Swap by hand and without discard, so that what a program leaves in it goes stale.
+# Swap by hand, with neither tracking nor discard, so that what a program leaves in it goes stale.
 nbd-client -u $S /dev/nbd0 -b 4096 >/dev/null && mkswap -q /dev/nbd0 && swapon /dev/nbd0
 echo +memory > /sys/fs/cgroup/cgroup.subtree_control
 mkdir /sys/fs/cgroup/small && echo 8M > /sys/fs/cgroup/small/memory.high

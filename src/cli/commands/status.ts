@@ -23,9 +23,12 @@ async function status(names: string[], options: StatusOptions): Promise<void> {
   const overview = await takeOverview(await connectToDaemon(options));
   const devices = selectDevices(overview, names);
   const { describeConditions } = await import('../doctor/condition-checks.js');
+  const { checkFreedSlots } = await import('../doctor/daemon-checks.js');
   const { formatLines } = await import('../doctor/diagnose.js');
   const { Host } = await import('../doctor/host.js');
-  const findings = describeConditions(new Host(), overview);
+  const host = new Host();
+  const trackingFaults = checkFreedSlots(host, overview).filter((finding) => 'fix' in finding);
+  const findings = [...describeConditions(host, overview), ...trackingFaults];
   if (options.json) return console.log(formatJson(overview, devices, columns, findings));
 
   const paragraphs = [formatTable(devices, columns, options)];

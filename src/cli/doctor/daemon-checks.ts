@@ -1,6 +1,7 @@
 import { packageVersion } from '../../daemon/description.js';
 import { findAttachments } from '../../host/attach/attachments.js';
 import { describeUse, type KernelDevice } from '../../host/attach/kernel-devices.js';
+import type { FreedSlotsReport } from '../../host/freed-slots/trackers.js';
 import { findBootCure } from '../../host/guard/cgroup.js';
 import { inspectHardening, type StepName } from '../../host/guard/hardening-steps.js';
 import { wantedMinFreeKiB } from '../../host/swap/kernel-settings.js';
@@ -91,10 +92,42 @@ export function checkReserve(host: Host, overview: Overview): Finding[] {
   return [warning('free reserve', `${message}, which leaves the daemon little when memory runs out`, fix)];
 }
 
+function checkTracking(host: Host, overview: Overview, report: FreedSlotsReport): Finding {
+  const { path, mode, reason, freedSlots, falseMarks } = report;
+  const check = 'freed slots';
+  const restart = (how: string): string => {
+    const command = restartCommand(host, overview);
+    return `${command}${command.includes('#') ? ',' : '  #'} ${how}`;
+  };
+  if (falseMarks > 0) {
+    const message = `${falseMarks} reads of ${path} were for slots that tracking would have freed`;
+    return problem(check, message, restart('with track-freed-slots = no, unless a program read the device'));
+  }
+  switch (mode) {
+    case 'off':
+      return skipped(check, `track-freed-slots is off for ${path}`);
+    case 'starting':
+      return skipped(check, `tracking is starting for ${path}`);
+    case 'tracking':
+      return ok(check, `tracked for ${path}: ${freedSlots} so far`);
+    case 'checking':
+      return ok(check, `checked for ${path}, and kept: ${freedSlots} so far, of which none was read`);
+    case 'discard': {
+      const message = `known only from discards for ${path}, so much of what swap frees stays: ${reason}`;
+      return warning(check, message, restart('once that is cured, or with track-freed-slots = no'));
+    }
+  }
+}
+
+export function checkFreedSlots(host: Host, overview: Overview): Finding[] {
+  return (overview.daemon.freedSlots ?? []).map((report) => checkTracking(host, overview, report));
+}
+
 function checkSwapDiscard(host: Host, device: DeviceOverview, { path, priority }: SwapEntry): Finding {
   const discards = swapDiscards(readKernelLog(host.root), path);
   const stale = `${formatSize(device.staleBytes ?? 0)} is stale`;
   if (discards ?? device.stats.discards.requests > 0) return ok('discard', `on for ${path}; ${stale}`);
+  if (device.tracking === 'tracking') return ok('discard', `not needed for ${path}; ${stale}`);
   const again = `swapon --discard ${priority >= 0 ? `--priority ${priority} ` : ''}${path}`;
   const fix = `${host.asRoot(`swapoff ${path}`)} && ${host.asRoot(again)}`;
   if (discards === undefined)

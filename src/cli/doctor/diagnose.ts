@@ -12,6 +12,7 @@ import { checkConditions } from './condition-checks.js';
 import {
   checkDaemon,
   checkDiscard,
+  checkFreedSlots,
   checkHardening,
   checkOrphans,
   checkReserve,
@@ -69,6 +70,7 @@ export function diagnose(
           ...checkHardening(host, answer),
           ...checkReserve(host, answer),
           ...checkConditions(host, answer),
+          ...checkFreedSlots(host, answer),
           ...checkDiscard(host, answer),
         ]
       : checkMissingDaemon(host, answer)),

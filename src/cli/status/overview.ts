@@ -4,6 +4,7 @@ import type { ControlClient } from '../../control/socket/client.js';
 import type { DaemonDescription } from '../../daemon/description.js';
 import { findAttachments } from '../../host/attach/attachments.js';
 import { type KernelDevice, listKernelDevices } from '../../host/attach/kernel-devices.js';
+import type { FreedSlotsReport } from '../../host/freed-slots/trackers.js';
 import { readKernelFile, sizeField } from '../../linux/kernel-files.js';
 import { hostPageBytes, PAGE_BYTES } from '../../linux/memory.js';
 
@@ -13,6 +14,8 @@ export interface DeviceOverview extends DeviceSnapshot {
   readonly writtenBackBytes: number;
   /** Held, but no longer in use as swap. Undefined unless the device is swap and nothing else. */
   readonly staleBytes: number | undefined;
+  /** How it learns of freed slots. Undefined unless the device is swap. */
+  readonly tracking: FreedSlotsReport['mode'] | undefined;
 }
 
 /** A daemon's snapshot, joined with what the host knows of it. */
@@ -56,6 +59,7 @@ export function overviewOf(snapshot: Snapshot<DaemonDescription>, root = '/'): O
       nbd,
       writtenBackBytes: device.stats.tierPages.backing * PAGE_BYTES,
       staleBytes: staleBytesOf(device, nbd),
+      tracking: snapshot.daemon.freedSlots?.find(({ exportName }) => exportName === device.name)?.mode,
     };
   });
   const total = (part: (device: DeviceOverview) => number): number =>

@@ -42,6 +42,7 @@ export const COLUMNS: readonly Column[] = [
   column('POOL', 'text', 'allocator', ({ poolName }) => poolName),
   column('WRITTEN-BACK', 'size', 'data on the backing store', ({ writtenBackBytes }) => writtenBackBytes),
   column('STALE', 'size', 'data held, but no longer in use as swap', ({ staleBytes }) => staleBytes),
+  column('FREED-SLOTS', 'text', 'how it learns of freed swap slots', ({ tracking }) => tracking),
 ];
 
 const DEFAULT_LIST = 'NAME,ALGORITHM,DISKSIZE,DATA,COMPR,TOTAL,STREAMS,MOUNTPOINT';

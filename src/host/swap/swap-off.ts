@@ -1,10 +1,13 @@
 import { fileURLToPath } from 'node:url';
+import { findControlPath, findControlSocketPath } from '../../config/paths.js';
+import { ControlClient } from '../../control/socket/client.js';
 import { messageOf } from '../../linux/errno.js';
 import { runWithoutForking } from '../../linux/exec.js';
 import { parseSwaps, readKernelFile, sizeField, type SwapEntry } from '../../linux/kernel-files.js';
 import { answers, detach, findDevice, findSignature } from '../attach/attach.js';
 import { type Attachment, findAttachments, forgetAttachment } from '../attach/attachments.js';
 import { describeUse } from '../attach/kernel-devices.js';
+import type { FreedSlotsReport } from '../freed-slots/trackers.js';
 import { runTool, withHostLock } from '../tools.js';
 import { minFreeBytes, restoreVmSettings } from './kernel-settings.js';
 
@@ -17,8 +20,8 @@ interface SwapOffRequest {
 const MIB = 1024 * 1024;
 
 /**
- * How many bytes are lacking to take a swap area back; zero or less if it may fit. The daemon's memory is no
- * help, because the kernel discards nothing during a swapoff, and neither is the free memory that it reserves.
+ * How many bytes are lacking to take a swap area back; zero or less if it may fit. The free memory that the
+ * kernel reserves is no help. Nor is the daemon's, unless it tracks freed slots: a swapoff discards nothing.
  */
 export function missingRoomBytes(
   area: SwapEntry,
@@ -41,9 +44,17 @@ export function missingRoomNowBytes(area: SwapEntry): number {
   return missingRoomBytes(area, allAreas, readKernelFile('/proc/meminfo') ?? '', minFreeBytes());
 }
 
+async function askReturningBytes(socketPath: string, area: SwapEntry): Promise<number> {
+  const client = new ControlClient(findControlSocketPath(findControlPath(socketPath)));
+  const { daemon } = await client.snapshot<{ freedSlots?: FreedSlotsReport[] }>();
+  return daemon.freedSlots?.find(({ path }) => path === area.path)?.returningBytes ?? 0;
+}
+
 /** The kernel would try anyway, and find out by running the host out of memory. */
-function refuseUnlessItFits(area: SwapEntry): void {
-  const missingBytes = missingRoomNowBytes(area);
+async function refuseUnlessItFits(socketPath: string, area: SwapEntry): Promise<void> {
+  if (missingRoomNowBytes(area) <= 0) return;
+  const returningBytes = await askReturningBytes(socketPath, area).catch(() => 0);
+  const missingBytes = missingRoomNowBytes(area) - returningBytes;
   if (missingBytes <= 0) return;
   throw new Error(
     `its ${Math.ceil(area.usedBytes / MIB)} MiB do not fit in memory, by ${Math.ceil(missingBytes / MIB)} MiB: ` +
@@ -64,7 +75,7 @@ async function takeOff(socketPath: string, device: Attachment): Promise<boolean>
   if (device.swaps.length === 0 && alive && !holdsSwap) return false;
   try {
     for (const area of device.swaps) {
-      if (alive) refuseUnlessItFits(area);
+      if (alive) await refuseUnlessItFits(socketPath, area);
       await runTool('swapoff', [area.path]);
     }
   } catch (error) {

@@ -21,7 +21,7 @@ export interface SwapUse {
   readonly area: SwapArea;
 }
 
-interface SwapListener {
+export interface SwapListener {
   /** Called at a write or within a second, whichever is first. */
   onSwapStart?(use: SwapUse): void;
   /** Called before any later write takes effect, or within a second. A swapoff and a swapon in between may pass unseen. */

@@ -11,6 +11,7 @@ const ROOM_MIB = 48;
 /** Far more than the room, so that the kernel always sees free swap: the hard case. */
 const DEVICE_MIB = 1024;
 const BACKING_MIB = 8;
+const MAX_STALE_MIB = 2;
 
 /** Each says what is wrong with a scenario's ending, if anything is. */
 const JUDGES = {
@@ -18,9 +19,10 @@ const JUDGES = {
   isKilled: ({ status, kills }) => (status !== KILLED || kills !== '1') && 'should be the one process killed',
 };
 
-function judge(scenario, ending) {
+function judge(scenario, ending, isChecking) {
   if (!(Number(ending.swapped_mib) >= 8)) return 'swapped too little to prove anything';
   if (!(Number(ending.left_mib) <= ROOM_MIB / 2)) return 'left the pool undrained';
+  if (!isChecking && !(Number(ending.stale_mib) <= MAX_STALE_MIB)) return 'left freed slots in the pool';
   const mustDie = scenario === 'incompressible' || (scenario === 'limit' && ending.status !== '0');
   return (mustDie ? JUDGES.isKilled : JUDGES.finishes)(ending);
 }
@@ -29,9 +31,12 @@ function findProblems({ status, hang, facts }, scenarios, disturbances) {
   if (status !== 0) return [hang ? `hung: ${hang}` : `the script ended with ${status}`];
   const problems = scenarios.map((scenario) => {
     const ending = Object.fromEntries(
-      ['status', 'kills', 'swapped_mib', 'left_mib'].map((key) => [key, facts[`${scenario}.${key}`]]),
+      ['status', 'kills', 'swapped_mib', 'left_mib', 'stale_mib'].map((key) => [
+        key,
+        facts[`${scenario}.${key}`],
+      ]),
     );
-    const problem = judge(scenario, ending);
+    const problem = judge(scenario, ending, disturbances.includes('check'));
     return problem && `${scenario} ${problem}: ${JSON.stringify(ending)}`;
   });
   const backingWrites = Number(facts.bd_stat.split(' ')[2]);
@@ -39,6 +44,7 @@ function findProblems({ status, hang, facts }, scenarios, disturbances) {
     ...problems,
     facts.bystander !== '0' && `the bystander ended with ${facts.bystander}`,
     facts['swapoff.status'] !== '0' && `swapoff failed: ${facts['swapoff.said']}`,
+    !/^ok .*: [1-9]\d* so far/.test(facts.freed_slots) && `doctor says: ${facts.freed_slots}`,
     facts.control_failures !== '' && `control files failed: ${facts.control_failures}`,
     disturbances.includes('control') && !(facts.control_rounds > 0) && 'no control file was read',
     disturbances.includes('writeback') && !(backingWrites > 0) && 'nothing was written back',

@@ -1,6 +1,6 @@
 # shellcheck shell=bash disable=SC2154,SC2086
 # Runs each of $scenarios in turn on one daemon, with the whole host out of memory.
-# $disturbances may name control, writeback, log and auto. $room_mib is the memory left for the scenarios.
+# $disturbances may name control, writeback, log, auto and check. $room_mib is the memory left for the scenarios.
 
 # This script stays out of swap. The kernel discards only whole clusters of 2 MiB, and each page of its busy
 # loops would keep one from draining.
@@ -51,10 +51,12 @@ provoke_log_lines() {
   while pause 1; [ ! -e /run/test/stop ]; do echo rubbish 2>/dev/null >$C/zram0/disksize; done
 }
 
+stale_mib() { echo $((($(mm_stat 1) >> 20) - $(meminfo_mib SwapTotal) + $(meminfo_mib SwapFree))); }
+
 await_drain() {
   local rounds
   for ((rounds = 0; rounds < 300; rounds++)); do
-    if pool_below_mib $((room_mib / 2)); then break; fi
+    if pool_below_mib $((room_mib / 2)) && { has check || (($(stale_mib) <= 2)); }; then break; fi
     pause 0.2
   done
 }
@@ -90,6 +92,7 @@ scenario_limit() {
 
 flags=(--size "${disk_mib}M")
 if has auto; then flags+=(--auto); fi
+if has check; then flags+=(--track-freed-slots check); fi
 if [ -b /dev/vda ]; then flags+=(--backing-dev /dev/vda); fi
 if has log; then
   LOG=/run/test/log
@@ -126,6 +129,7 @@ for scenario in $scenarios; do
   fact "$scenario.seconds" $((SECONDS - started))
   await_drain
   fact "$scenario.left_mib" $(($(mm_stat 3) >> 20))
+  fact "$scenario.stale_mib" "$(stale_mib)"
   fact "$scenario.kills" $(($(vmstat_count oom_kill) - kills))
   fact "$scenario.swapped_mib" $((($(vmstat_count pswpout) - swapped) / 256))
   fact "$scenario.refused_writes" $(($(failed_writes) - refused))
@@ -140,4 +144,5 @@ fact control_rounds "$(wc -l </run/test/control-rounds)"
 fact control_failures "$(xargs </run/test/control-failures)"
 fact bd_stat "$(xargs <$C/zram0/bd_stat)"
 fact io_stat "$(xargs <$C/zram0/io_stat)"
+fact freed_slots "$(uzram doctor --socket $S | grep 'freed slots' | xargs)"
 try swapoff uzram swapoff --socket $S

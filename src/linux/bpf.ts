@@ -1,0 +1,113 @@
+// bpf(2) and closing what it made can wait for memory or for other CPUs, so both are left to a pool thread.
+
+import { close } from 'node:fs';
+import { INSTRUCTION_BYTES } from './bpf-code.js';
+import { ErrnoError } from './errno.js';
+import { failureOf, libc } from './libc.js';
+import { Region } from './memory.js';
+
+/** Its presence also says that the processor is little-endian and has 64 bits. */
+const SYSCALL_NUMBER = ({ x64: 321, arm64: 280 } as Record<string, number | undefined>)[process.arch];
+
+const Command = { createMap: 0, loadProgram: 5, attach: 17 };
+const ATTRIBUTE_BYTES = 128;
+const ARRAY_MAP = 2;
+const MAPPABLE = 1 << 10;
+const TRACING_PROGRAM = 26;
+const AT_FUNCTION_ENTRY = 24;
+const PROT_READ_WRITE = 0x3;
+const MAP_SHARED_FIXED = 0x01 | 0x10;
+/** The kernel runs a tracing program only if that is offered under the GPL, among others or alone. */
+const LICENSE = 'Dual MIT/GPL';
+const LICENSE_BYTES = 16;
+const LOG_BYTES = 256 * 1024;
+
+const syscall = libc.func('long syscall(long, long, const void *, long)');
+const mmap = libc.func('intptr_t mmap(uintptr_t, size_t, int, int, int, long)');
+
+/** `words` are the 32-bit fields of union bpf_attr by their offsets. A bigint takes two. */
+function bpf(command: number, words: Record<number, number | bigint>, nameAt?: number): Promise<number> {
+  const attributes = Buffer.alloc(ATTRIBUTE_BYTES);
+  for (const [offset, value] of Object.entries(words)) {
+    if (typeof value === 'bigint') attributes.writeBigUInt64LE(value, Number(offset));
+    else attributes.writeUInt32LE(value, Number(offset));
+  }
+  if (nameAt !== undefined) attributes.write('uzram', nameAt);
+  return new Promise((resolve, reject) => {
+    if (SYSCALL_NUMBER === undefined) throw new ErrnoError('ENOSYS', `uzram uses no BPF on ${process.arch}`);
+    syscall.async(
+      SYSCALL_NUMBER,
+      command,
+      attributes,
+      attributes.length,
+      (error: Error | null, fd: number) =>
+        error || fd < 0 ? reject(error ?? failureOf('bpf')) : resolve(fd),
+    );
+  });
+}
+
+function closeOffThread(fd: number): Promise<void> {
+  return new Promise((resolve) => close(fd, () => resolve()));
+}
+
+/** Zeroed memory that this process shares with BPF programs. It is all there from the start, and never swapped. */
+export class BpfMemory {
+  private constructor(
+    readonly fd: number,
+    readonly region: Region,
+  ) {}
+
+  static async create(sizeBytes: number): Promise<BpfMemory> {
+    const region = new Region(sizeBytes);
+    const fd = await bpf(Command.createMap, { 0: ARRAY_MAP, 4: 4, 8: sizeBytes, 12: 1, 16: MAPPABLE }, 28);
+    const memory = new BpfMemory(fd, region);
+    if (mmap(region.address, sizeBytes, PROT_READ_WRITE, MAP_SHARED_FIXED, fd, 0) !== -1) return memory;
+    const failure = failureOf('mmap');
+    await memory.close();
+    throw failure;
+  }
+
+  /** The region reads as zeros from now on. */
+  close(): Promise<void> {
+    this.region.releaseAll();
+    return closeOffThread(this.fd);
+  }
+}
+
+async function loadProgram(code: Buffer, functionId: number): Promise<number> {
+  const logAt = code.length + LICENSE_BYTES;
+  const scratch = new Region(logAt + LOG_BYTES);
+  const addressOf = (offset: number): bigint => BigInt(scratch.address + offset);
+  scratch.bytes.write(LICENSE, code.copy(scratch.bytes));
+  const program = {
+    0: TRACING_PROGRAM,
+    4: code.length / INSTRUCTION_BYTES,
+    8: addressOf(0),
+    16: addressOf(code.length),
+  };
+  // At this level the log holds the reason for a refusal and a line of statistics, but not every step.
+  const log = { 24: 4, 28: LOG_BYTES, 32: addressOf(logAt) };
+  try {
+    return await bpf(Command.loadProgram, { ...program, ...log, 68: AT_FUNCTION_ENTRY, 108: functionId }, 48);
+  } catch (error) {
+    const [said] = scratch.bytes.toString('latin1', logAt, scratch.bytes.indexOf(0, logAt)).split('\n');
+    if (!(error instanceof ErrnoError) || !said || said.startsWith('verification time')) throw error;
+    throw new ErrnoError(error.code, `${error.message} (${said})`);
+  } finally {
+    scratch.releaseAll();
+  }
+}
+
+/**
+ * Makes the kernel run a program whenever it enters a function, whose arguments R1 then points to, 8 bytes for each.
+ * It stops when the result is called, or this process ends.
+ */
+export async function runAtEntry(functionId: number, code: Buffer): Promise<() => Promise<void>> {
+  const program = await loadProgram(code, functionId);
+  try {
+    const link = await bpf(Command.attach, { 8: program });
+    return () => closeOffThread(link);
+  } finally {
+    await closeOffThread(program);
+  }
+}
