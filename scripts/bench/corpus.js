@@ -3,7 +3,8 @@ import { createHash } from 'node:crypto';
 import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { captureMemory, RUN_BYTES } from './corpus/capture.js';
+import { seededRandom } from '../../test/support/random.js';
+import { captureMemory, PAGE_BYTES, RUN_BYTES } from './corpus/capture.js';
 import { programs } from './corpus/programs.js';
 
 const CORPUS_BYTES = 512 * 2 ** 20;
@@ -18,7 +19,7 @@ export const cacheFolder = join(process.env.XDG_CACHE_HOME || join(homedir(), '.
 export async function ensureCorpus(log = console.error) {
   const path = join(cacheFolder, 'corpus.bin');
   const manifestPath = join(cacheFolder, 'corpus.json');
-  if (!existsSync(path) || !existsSync(manifestPath)) {
+  if (!existsSync(path) || !hasEveryProgram(manifestPath)) {
     const captures = await captureAll(log);
     const bytes = Buffer.concat(interleave(captures.map(({ runs }) => runs)));
     const manifest = {
@@ -33,12 +34,49 @@ export async function ensureCorpus(log = console.error) {
   return { path, ...JSON.parse(readFileSync(manifestPath, 'utf8')) };
 }
 
+function hasEveryProgram(manifestPath) {
+  if (!existsSync(manifestPath)) return false;
+  const { sources } = JSON.parse(readFileSync(manifestPath, 'utf8'));
+  return programs.every(({ name }) => sources.some((source) => source.name === name));
+}
+
+/** The pages that one program gave to a corpus, as a file in `folder`. */
+export function corpusOfProgram({ path, sizeBytes, id, sources }, name, folder) {
+  const bytes = readFileSync(path);
+  const owners = interleave(sources.map((source) => Array(source.sizeBytes / RUN_BYTES).fill(source.name)));
+  const runs = owners
+    .slice(0, sizeBytes / RUN_BYTES)
+    .flatMap((owner, run) =>
+      owner === name ? [bytes.subarray(run * RUN_BYTES, (run + 1) * RUN_BYTES)] : [],
+    );
+  return derivedCorpus(Buffer.concat(runs), `${id}-${name}`, folder);
+}
+
+/** A corpus with its pages in a random order that is the same each time, as a file in `folder`. */
+export function shuffledCorpus({ path, id }, folder) {
+  const bytes = readFileSync(path);
+  const random = seededRandom(1);
+  const pages = [];
+  for (let at = 0; at < bytes.length; at += PAGE_BYTES) {
+    const place = random.below(pages.length + 1);
+    pages.push(pages[place]);
+    pages[place] = bytes.subarray(at, at + PAGE_BYTES);
+  }
+  return derivedCorpus(Buffer.concat(pages), `${id}-shuffled`, folder);
+}
+
+function derivedCorpus(bytes, id, folder) {
+  const path = join(folder, `corpus-${id}.bin`);
+  writeAtomically(path, bytes);
+  return { path, sizeBytes: bytes.length, id };
+}
+
 /** The start of a corpus, as a file of its own. */
 export function shortCorpus(corpus, sizeBytes) {
   const id = `${corpus.id}-${sizeBytes}`;
   const path = join(cacheFolder, `corpus-${id}.bin`);
   if (!existsSync(path)) writeAtomically(path, readFileSync(corpus.path).subarray(0, sizeBytes));
-  return { path, sizeBytes, id };
+  return { ...corpus, path, sizeBytes, id };
 }
 
 /** What one program falls short of its share, the later ones make up. */

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { closeSync, openSync, readFileSync, readSync } from 'node:fs';
 
-const PAGE_BYTES = 4096;
+export const PAGE_BYTES = 4096;
 export const RUN_BYTES = 2 ** 20;
 const PAGES_PER_RUN = RUN_BYTES / PAGE_BYTES;
 

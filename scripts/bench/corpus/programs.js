@@ -15,7 +15,7 @@ function filesUnder(folder, maxCount) {
 
 /**
  * Each works on files of its own, and is stopped once it has printed `outputBytes` (by default, anything).
- * Heaps of pointers compress well and xz's tables badly; together they give about 2.8 with lz4.
+ * Heaps of pointers compress well and xz's tables badly.
  * Those that can grow to the size asked of them come last.
  */
 export const programs = [
@@ -39,6 +39,7 @@ export const programs = [
     outputBytes: 6 * 2 ** 20,
     commandLine: () => ['/usr/bin/xz', '-6', '-T1', '--stdout', '--force', process.execPath],
   },
+  { name: 'java', share: 5, commandLine: () => ['/usr/bin/java', here('ModelLibrary.java')] },
   { name: 'node', share: 7, commandLine: () => [process.execPath, here('check-types.js')] },
   { name: 'perl', share: 4, commandLine: (bytes) => ['/usr/bin/perl', here('index-words.pl'), `${bytes}`] },
   {
