@@ -23,3 +23,30 @@ export function anyPage(random) {
 export function manyPages(random, count, maker = anyPage) {
   return Buffer.concat(Array.from({ length: count }, () => maker(random)));
 }
+
+/** A page of numbers, from a function of their position. */
+const numbers = (Type, numberAt) =>
+  Buffer.from(Type.from({ length: PAGE / Type.BYTES_PER_ELEMENT }, (_, at) => numberAt(at)).buffer);
+
+/** Pointers that walk through a few areas of `areaBytes`, each in steps of its own. */
+function heap(random, areaBytes, firstAddress, stepBytes) {
+  const offsets = Array.from({ length: 4 }, () => random.below(areaBytes));
+  return numbers(Uint32Array, (at) => {
+    const area = random.chance(0.9) ? at % 4 : random.below(4);
+    offsets[area] = (offsets[area] + stepBytes * (area + 1)) % areaBytes;
+    return firstAddress + area * areaBytes + offsets[area];
+  });
+}
+
+/** Makers of pages, by the filter that suits them. No two makes of page are alike. */
+export const pagesForFilter = {
+  none: pageMakers.text,
+  transpose4: (random) =>
+    numbers(Uint32Array, (at) => (at >> 5) * 0x01000100 + random.below(8) * 0x10000 + random.below(4)),
+  transpose8: (random) => {
+    const phase = random.fraction();
+    return numbers(Float64Array, (at) => 1000 + 900 * Math.sin(phase + at / 300));
+  },
+  delta12: (random) => heap(random, 2 ** 12, 0x55550000, 24),
+  delta16: (random) => heap(random, 2 ** 16, 0x7e2a0000, 5000),
+};
