@@ -1,5 +1,6 @@
 import { ErrnoError } from '../linux/errno.js';
 import { Pacer, type Supervision } from './pacer.js';
+import { Grouper } from './recompression/grouper.js';
 import { Recompressor } from './recompression/recompressor.js';
 import { RequestRouter } from './requests/request-router.js';
 import { Claims } from './store/claims.js';
@@ -12,6 +13,7 @@ export class StartedDevice {
   readonly requests: RequestRouter;
   readonly claims: Claims;
   readonly recompressor: Recompressor;
+  readonly grouper: Grouper;
   readonly batchWriter: BatchWriter | undefined;
   readonly upkeep = new Upkeep(this);
   private readonly closer = new AbortController();
@@ -24,6 +26,7 @@ export class StartedDevice {
     this.requests = new RequestRouter(store, () => this.upkeep.noteActivity());
     this.claims = new Claims(store.slots);
     this.recompressor = new Recompressor(store, this.claims);
+    this.grouper = new Grouper(store, this.claims, this.recompressor);
     this.batchWriter = store.backing && new BatchWriter(store, store.backing, this.claims);
   }
 

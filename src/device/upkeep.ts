@@ -2,9 +2,8 @@ import { errnoCodeOf, messageOf } from '../linux/errno.js';
 import { PAGE_BYTES } from '../linux/memory.js';
 import type { Pool } from '../pool/pool.js';
 import { Pacer } from './pacer.js';
-import type { GroupResult, Recompressor } from './recompression/recompressor.js';
-import type { Claims } from './store/claims.js';
-import type { GroupId } from './store/group-table.js';
+import type { Grouper } from './recompression/grouper.js';
+import { TierIndex } from './store/counters.js';
 import type { PageStore } from './store/page-store.js';
 
 const OBJECTS_PER_STEP = 128;
@@ -23,25 +22,27 @@ export async function compactPool(pool: Pool, pacer: Pacer): Promise<void> {
 
 const CHECK_INTERVAL_MS = 250;
 const DUTY_PERCENT = 50;
-const GROUPS_PER_STEP = 1024;
-const MAX_FILL_FOR_RETURNS = 0.94;
+/** When more than this share of all members has been dead for this long, the repacking is thorough. */
+const MAX_DEAD_SHARE = 1 / 16;
+const MAX_LINGERING_MS = 4000;
 
 /** What upkeep needs of a started device. */
 interface DeviceParts {
   readonly store: PageStore;
-  readonly claims: Claims;
-  readonly recompressor: Recompressor;
+  readonly grouper: Grouper;
   readonly closing: AbortSignal;
   track(work: Promise<void>): Promise<void>;
   trim(): Promise<void>;
 }
 
 /**
- * What a device does for itself whatever the policy: repacks mostly dead groups, compacts when much is
+ * What a device does for itself whatever the policy: repacks groups that lose members, compacts when much is
  * freeable, and gives back its working memory when requests stop. It has no timer while the device is unused.
  */
 export class Upkeep {
   private active = false;
+  /** When too many dead members will have lingered too long. Waiting lets a wave of deaths end first. */
+  private thoroughAtMs = Infinity;
   private cancelTimer: (() => void) | undefined = undefined;
 
   constructor(private readonly started: DeviceParts) {}
@@ -72,40 +73,27 @@ export class Upkeep {
     const wasActive = this.active;
     this.active = false;
     try {
-      if (!wasActive) return await started.trim();
-      const pacer = new Pacer(store.environment.clock, { signal: started.closing }, () => DUTY_PERCENT);
-      await this.repackGroups(pacer);
-      if (store.pool.wantsCompaction) await compactPool(store.pool, pacer);
+      const thorough = this.isThoroughDue(wasActive);
+      if (wasActive || thorough) {
+        const pacer = new Pacer(store.environment.clock, { signal: started.closing }, () => DUTY_PERCENT);
+        if (thorough || store.groups.mostlyDeadGroups > 0) await started.grouper.repack(thorough, pacer);
+        if (store.pool.wantsCompaction) await compactPool(store.pool, pacer);
+      }
+      if (!wasActive) await started.trim();
     } finally {
       this.cancelTimer = undefined;
-      if (wasActive || this.active) this.schedule();
+      if (wasActive || this.active || this.thoroughAtMs < Infinity) this.schedule();
     }
   }
 
-  private async repackGroups(pacer: Pacer): Promise<void> {
-    const { store, claims } = this.started;
-    const { groups } = store;
-    for (let id = 1; id < groups.table.end && groups.mostlyDeadGroups > 0; id++) {
-      if (id % GROUPS_PER_STEP === 0) await pacer.pace();
-      if (!groups.isMostlyDead(id)) continue;
-      if ((await claims.step(() => this.repack(id))) === 'noRoom') return;
-      await pacer.pace();
-    }
-  }
-
-  private async repack(id: GroupId): Promise<GroupResult> {
-    const { store, recompressor } = this.started;
-    const { groups, limitBytes } = store;
-    const { table } = groups;
-    if (!groups.isMostlyDead(id)) return 'pageUsed';
-    // Bringing a group back from the disk must not crowd out writers.
-    const backed = table.isBacked(id);
-    if (backed && store.pool.totalBytes > limitBytes * MAX_FILL_FOR_RETURNS) return 'noGain';
-    // A policy keeps room for the new copy. Without one, it may pass the limit until the larger old copy is freed.
-    const ceilingBytes = backed ? limitBytes : (store.policy?.copyCeilingBytes ?? Infinity);
-    const how = { priorities: [table.priority(id)], thresholdBytes: Infinity, ceilingBytes };
-    const result = await recompressor.group(table.livePages(id), how);
-    if (result === 'unreadable' && groups.isMostlyDead(id)) groups.giveUpRepacking(id);
-    return result;
+  private isThoroughDue(wasActive: boolean): boolean {
+    const { groups, counters, environment } = this.started.store;
+    const nowMs = environment.clock.nowMs();
+    const tooManyDead =
+      groups.deadInPool > (groups.deadInPool + counters.tierPages[TierIndex.grouped]) * MAX_DEAD_SHARE;
+    const due = tooManyDead && nowMs >= this.thoroughAtMs;
+    if (due || !tooManyDead) this.thoroughAtMs = Infinity;
+    else if (wasActive) this.thoroughAtMs = Math.min(this.thoroughAtMs, nowMs + MAX_LINGERING_MS);
+    return due;
   }
 }

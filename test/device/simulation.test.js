@@ -1,18 +1,22 @@
 // Interleaves requests with every kind of background work and failure. SEED=N replays one run; SEEDS=N runs more.
 import t from 'tap';
+import { FILTER_NAMES } from '../../dist/codec/filters.js';
 import { Outcome } from '../../dist/device/block-device.js';
 import { poolNames } from '../../dist/pool/registry.js';
 import { auditDevice } from '../support/audit-device.js';
 import { makeRig, turn } from '../support/device-rig.js';
 import { DiskModel } from '../support/disk-model.js';
 import { FakeClock } from '../support/fake-clock.js';
-import { PAGE, anyPage } from '../support/pages.js';
+import { PAGE, anyPage, pagesForFilter } from '../support/pages.js';
 import { seededRandom } from '../support/random.js';
 
 const PAGES = 600;
 const STEPS = 700;
 const EXPECTED_REFUSALS = ['EAGAIN', 'EINTR', 'EIO', 'ENOSPC', 'ENODEV'];
 const contents = Array.from({ length: 200 }, (_, seed) => anyPage(seededRandom(seed)));
+const contentsForFilters = Object.values(pagesForFilter).map((maker) =>
+  Array.from({ length: 30 }, (_, seed) => maker(seededRandom(seed))),
+);
 
 class Simulation {
   requests = [];
@@ -46,7 +50,8 @@ class Simulation {
 
   /** Pages that no other write has, so that an old copy can never pass for a new one. */
   dataOf(length) {
-    const pages = Array.from({ length: Math.ceil(length / PAGE) }, () => this.random.pick(contents));
+    const kind = this.random.chance(0.5) ? contents : this.random.pick(contentsForFilters);
+    const pages = Array.from({ length: Math.ceil(length / PAGE) }, () => this.random.pick(kind));
     const data = Buffer.concat(pages, length);
     for (let at = 0; at + 4 <= length; at += PAGE) {
       if (this.random.chance(0.8)) data.writeUInt32LE(this.random.below(2 ** 32), at);
@@ -135,6 +140,16 @@ class Simulation {
     ])();
   }
 
+  /** Notes which filters are in use, and checks the groups while work on them is under way. */
+  inspectGroups() {
+    const { table } = this.rig.store.groups;
+    for (let id = 1; id < table.end; id++) {
+      if (table.liveCount(id) > 0)
+        totals[`${FILTER_NAMES[table.filter(id)]}${table.isBacked(id) ? ' on disk' : ''}`]++;
+    }
+    this.surprises.push(...auditDevice(this.rig)[0].faultyGroups);
+  }
+
   async step() {
     const roll = this.random.below(100);
     if (roll < 25) this.transfer('write');
@@ -145,6 +160,7 @@ class Simulation {
     else if (roll < 73) this.rig.clock.advance(this.random.below(1500));
     else if (roll < 76) await Promise.all(this.requests);
     else if (roll < 79) this.free();
+    else if (roll < 82) this.inspectGroups();
     else for (let turns = this.random.below(12); turns >= 0; turns--) await turn();
   }
 }
@@ -161,6 +177,7 @@ const totals = {
   backingRead: 0,
   freed: 0,
   notFreed: 0,
+  ...Object.fromEntries(FILTER_NAMES.flatMap((name) => [name, `${name} on disk`]).map((name) => [name, 0])),
 };
 const seeds = process.env.SEED
   ? [Number(process.env.SEED)]

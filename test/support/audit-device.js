@@ -1,5 +1,19 @@
-import { Kind, kindOf, positionOf, priorityOf, sizeOf } from '../../dist/device/store/slot.js';
+import { Kind, kindOf, ordinalOf, positionOf, priorityOf, sizeOf } from '../../dist/device/store/slot.js';
 import { PAGE } from './pages.js';
+
+/** `pages` are those whose slots name the group, in rising order. */
+function faultsOfGroup({ slots, groups }, id, pages) {
+  const { table } = groups;
+  const listed = groups.livePages(id);
+  const ordinals = listed.map((page) => ordinalOf(slots.meta(page)));
+  const checks = {
+    members: listed.toSorted((left, right) => left - right).join() === pages.join(),
+    ordinals: ordinals.every((ordinal, at) => ordinal < (ordinals[at + 1] ?? table.memberCount(id))),
+    priority: pages.every((page) => priorityOf(slots.meta(page)) === table.priority(id)),
+    capacity: table.memberCount(id) <= table.capacity(id),
+  };
+  return Object.keys(checks).flatMap((name) => (checks[name] ? [] : [`${name} of group ${id}`]));
+}
 
 /** Counts a quiet device's contents afresh from its slots. Gives that count beside the device's own. */
 export function auditDevice({ device, store, stats }) {
@@ -31,11 +45,13 @@ export function auditDevice({ device, store, stats }) {
       useBlocks(positionOf(meta, low), sizeOf(meta));
     } else {
       tierPages[table.isBacked(low) ? 'backing' : 'grouped']++;
-      groups.set(low, (groups.get(low) ?? 0) + 1);
+      groups.set(low, [...(groups.get(low) ?? []), index]);
     }
   }
-  for (const [id, live] of groups) {
-    counted.deadGroupMembers += table.memberCount(id) - live;
+  let deadInPool = 0;
+  for (const [id, pages] of groups) {
+    counted.deadGroupMembers += table.memberCount(id) - pages.length;
+    if (!table.isBacked(id)) deadInPool += table.memberCount(id) - pages.length;
     if (table.isBacked(id)) useBlocks(table.place(id), table.sizeBytes(id));
     else counted.compressedBytes += table.sizeBytes(id);
   }
@@ -45,5 +61,8 @@ export function auditDevice({ device, store, stats }) {
   reported.mostlyDeadGroups = store.groups.mostlyDeadGroups;
   Object.assign(reported, { hiddenFromScans, writesUnderWay: device.started.requests.slow.stagings.size });
   Object.assign(counted, { hiddenFromScans: [], writesUnderWay: 0 });
+  const faultyGroups = [...groups].flatMap(([id, pages]) => faultsOfGroup(store, id, pages));
+  Object.assign(reported, { faultyGroups, deadInPool: store.groups.deadInPool });
+  Object.assign(counted, { faultyGroups: [], deadInPool });
   return [reported, counted];
 }

@@ -1,6 +1,7 @@
 import { availableParallelism } from 'node:os';
 import { ErrnoError, messageOf } from '../../linux/errno.js';
 import type { CodecSpec } from '../codec.js';
+import type { Compressed } from '../filters.js';
 import { createCodec } from '../registry.js';
 import { Batch, type SharedCodec } from './batch.js';
 import { type BackgroundJob, JobBoard, MAX_THREADS, runBackgroundJob } from './job-board.js';
@@ -81,7 +82,7 @@ export class CompressionThreads {
   }
 
   /** Compresses on a worker if there is one, since a slow codec would hold up requests. */
-  async compressInBackground(codec: SharedCodec, job: BackgroundJob): Promise<number[]> {
+  async compressInBackground(codec: SharedCodec, job: BackgroundJob): Promise<Compressed[]> {
     const worker = [...this.workers].sort((left, right) => left.backlog - right.backlog).at(0);
     return (await worker?.compress(codec.id, job)) ?? runBackgroundJob(codec.local, job);
   }

@@ -1,5 +1,6 @@
 import { type Address, PAGE_BYTES } from '../../linux/memory.js';
 import { type Codec, type CodecSpec, outputBoundBytes } from '../codec.js';
+import { type Compressed, compressFiltered, NO_FILTER } from '../filters.js';
 import { isSameFilled } from '../same-filled.js';
 
 export const MAX_JOBS = 256;
@@ -118,6 +119,8 @@ export interface BackgroundJob {
   readonly sources: readonly Address[];
   readonly sourceBytes: number;
   readonly target: Address;
+  /** The codec's name, if each input is to get the filter that suits it. */
+  readonly filterFor?: string;
 }
 
 export type Order =
@@ -125,10 +128,15 @@ export type Order =
   | { readonly kind: 'close'; readonly codecId: number }
   | { readonly kind: 'compress'; readonly codecId: number; readonly job: BackgroundJob };
 
-/** A compress order's sizes, or no sizes if the worker could not do it. */
-export type Report = { readonly kind: 'ready' } | { readonly kind: 'compressed'; readonly sizes?: number[] };
+/** A compress order's results, or none if the worker could not do it. */
+export type Report =
+  { readonly kind: 'ready' } | { readonly kind: 'compressed'; readonly results?: Compressed[] };
 
-export function runBackgroundJob(codec: Codec, { sources, sourceBytes, target }: BackgroundJob): number[] {
-  const strideBytes = outputBoundBytes(sourceBytes);
-  return sources.map((source, item) => codec.compress(source, sourceBytes, target + item * strideBytes));
+export function runBackgroundJob(codec: Codec, job: BackgroundJob): Compressed[] {
+  const { sources, sourceBytes, filterFor } = job;
+  return sources.map((source, item) => {
+    const target = job.target + item * outputBoundBytes(sourceBytes);
+    if (filterFor !== undefined) return compressFiltered(codec, filterFor, source, sourceBytes, target);
+    return { sizeBytes: codec.compress(source, sourceBytes, target), filter: NO_FILTER };
+  });
 }

@@ -36,7 +36,7 @@ function obey(order: Order): void {
     codec?.dispose();
     codecs.delete(order.codecId);
   } else {
-    report({ kind: 'compressed', sizes: codec && runBackgroundJob(codec, order.job) });
+    report({ kind: 'compressed', results: codec && runBackgroundJob(codec, order.job) });
   }
 }
 

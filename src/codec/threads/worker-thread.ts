@@ -1,5 +1,6 @@
 import { Worker } from 'node:worker_threads';
 import { messageOf } from '../../linux/errno.js';
+import type { Compressed } from '../filters.js';
 import type { BackgroundJob, JobBoard, Order, Report } from './job-board.js';
 import { keepYoungHeapSmall } from './young-heap.js';
 
@@ -8,7 +9,7 @@ export class WorkerThread {
   readonly worker: Worker;
   /** Resolves once the thread takes jobs, or has ended. */
   readonly started: Promise<void>;
-  private readonly awaitingSizes: ((sizes?: number[]) => void)[] = [];
+  private readonly awaitingResults: ((results?: Compressed[]) => void)[] = [];
 
   constructor(
     private readonly board: JobBoard,
@@ -28,19 +29,19 @@ export class WorkerThread {
     this.started = new Promise((resolve) => {
       this.worker.on('message', (report: Report) => {
         if (report.kind === 'ready') resolve();
-        else this.awaitingSizes.shift()?.(report.sizes);
-        if (this.awaitingSizes.length === 0) this.worker.unref();
+        else this.awaitingResults.shift()?.(report.results);
+        if (this.awaitingResults.length === 0) this.worker.unref();
       });
       this.worker.on('exit', () => {
         resolve();
         onEnd(reason);
-        for (const waiter of this.awaitingSizes.splice(0)) waiter();
+        for (const waiter of this.awaitingResults.splice(0)) waiter();
       });
     });
   }
 
   get backlog(): number {
-    return this.awaitingSizes.length;
+    return this.awaitingResults.length;
   }
 
   send(order: Order): void {
@@ -49,9 +50,9 @@ export class WorkerThread {
   }
 
   /** Resolves to nothing if the thread could not do it. */
-  compress(codecId: number, job: BackgroundJob): Promise<number[] | undefined> {
+  compress(codecId: number, job: BackgroundJob): Promise<Compressed[] | undefined> {
     this.worker.ref();
     this.send({ kind: 'compress', codecId, job });
-    return new Promise((resolve) => this.awaitingSizes.push(resolve));
+    return new Promise((resolve) => this.awaitingResults.push(resolve));
   }
 }

@@ -177,7 +177,7 @@ export const codecAttributes: readonly Attribute[] = [
     summary: 'compresses pages again with the secondaries',
     rules:
       'Any of `type=` (`idle`, `huge` or `huge_idle`), `threshold=BYTES`, `max_pages=N`, `algo=NAME`, ' +
-      '`priority=N` and `group=N`, which compresses 2 to 16 neighbours as one unit. Tries the secondaries in ' +
+      '`priority=N` and `group=N`, which compresses 2 to 16 alike pages as one unit. Tries the secondaries in ' +
       'order, and keeps a result that takes less pool space and is under the threshold. A page that none can ' +
       'shrink is marked incompressible. EINVAL until started, or if no secondary matches. EAGAIN during a writeback.',
     longRunning: true,

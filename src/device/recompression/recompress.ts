@@ -3,11 +3,14 @@ import { ErrnoError } from '../../linux/errno.js';
 import { PAGE_BYTES } from '../../linux/memory.js';
 import type { Pacer } from '../pacer.js';
 import type { StartedDevice } from '../started-device.js';
-import { MAX_GROUP_PAGES } from '../store/group-table.js';
+import { MAX_GROUP_PAGES, NO_GROUP } from '../store/group-table.js';
 import type { PageStore } from '../store/page-store.js';
 import { isHuge, isOfType, LargestFirst, type PageType, scanResident } from '../store/scan.js';
-import { INCOMPRESSIBLE, Kind, kindOf, priorityOf } from '../store/slot.js';
-import type { Recompression, Recompressor } from './recompressor.js';
+import { WINDOW_SLOTS } from '../store/slot-table.js';
+import { INCOMPRESSIBLE } from '../store/slot.js';
+import { awaitsSecondary, type PageTest } from './grouper.js';
+import { MAX_WINDOW_PAGES } from './likeness.js';
+import type { Recompression } from './recompressor.js';
 
 export interface RecompressRequest {
   readonly type?: Exclude<PageType, 'incompressible'>;
@@ -15,7 +18,7 @@ export interface RecompressRequest {
   readonly maxPages?: number;
   readonly algorithm?: string;
   readonly priority?: number;
-  /** Compress up to this many neighbours, 2 to 16, as one unit. */
+  /** Compress up to this many alike pages, 2 to 16, as one unit. */
   readonly groupPages?: number;
 }
 
@@ -44,20 +47,23 @@ export function planRecompression(
     throw new ErrnoError('EINVAL', `no secondary algorithm matches ${wanted.join(' with ')}`);
   }
   // As in the kernel, mem_limit does not apply: a full pool is just when recompression is needed.
-  return { priorities, thresholdBytes: thresholdBytes || Infinity, ceilingBytes: Infinity };
+  return {
+    priorities,
+    thresholdBytes: thresholdBytes || Infinity,
+    ceilingBytes: Infinity,
+    groupPages: groupPages ?? MAX_GROUP_PAGES,
+  };
 }
-
-type Filter = (index: number, meta: number) => boolean;
 
 async function recompressSingly(
   { store, claims, recompressor }: StartedDevice,
-  matches: Filter,
+  matches: PageTest,
   maxPages: number,
   how: Recompression,
   pacer: Pacer,
 ): Promise<void> {
   const lastPriority = Math.max(...how.priorities);
-  const wants: Filter = (index, meta) => awaitsSecondary(meta, lastPriority) && matches(index, meta);
+  const wants: PageTest = (index, meta) => awaitsSecondary(meta, lastPriority) && matches(index, meta);
   const queue = new LargestFirst(store.counters.storedPages);
   try {
     await scanResident(store, pacer, (index, meta) => {
@@ -77,30 +83,48 @@ async function recompressSingly(
   }
 }
 
-/** Windows start at multiples of their size, so that grouping again meets whole earlier groups. */
+/** The pages that a resident one brings to be grouped: itself, or the group that it leads if that could be better. */
+function groupableAt(store: PageStore, index: number, meta: number, how: Recompression): number[] {
+  const { table } = store.groups;
+  const id = store.groupOf(index);
+  if (id === NO_GROUP) return isHuge(meta) && (meta & INCOMPRESSIBLE) !== 0 ? [] : [index];
+  if (table.firstLivePage(id) !== index) return [];
+  const couldGain =
+    table.deadCount(id) > 0 || table.liveCount(id) < how.groupPages || table.priority(id) < how.priorities[0];
+  return couldGain ? store.groups.livePages(id) : [];
+}
+
 async function recompressInGroups(
-  { store, claims, recompressor }: StartedDevice,
-  matches: Filter,
-  { maxPages = Infinity, groupPages = MAX_GROUP_PAGES }: RecompressRequest,
+  { store, grouper }: StartedDevice,
+  matches: PageTest,
+  maxPages: number,
   how: Recompression,
   pacer: Pacer,
 ): Promise<void> {
   const { slots } = store;
   const total = store.counters.residentPages;
-  let [seen, leftPages] = [0, maxPages];
-  for (let from = 0; leftPages > 0; await pacer.pace()) {
-    const next = slots.nextMarked(from, slots.pageCount);
-    if (next === slots.pageCount) break;
-    const firstPage = next - (next % groupPages);
-    const endPage = (from = firstPage + groupPages);
-    seen += groupablePages(store, firstPage, endPage, () => true).length;
-    await claims.step(async () => {
-      const pages = groupablePages(store, firstPage, endPage, matches).slice(0, leftPages);
-      if (pages.length === 0 || recompressor.areOneIntactGroup(pages, how.priorities[0])) return;
-      leftPages -= pages.length;
-      await recompressWindow(store, recompressor, pages, how);
-    });
-    pacer.report(seen, total);
+  const window: number[] = [];
+  let [seen, reported, leftPages] = [0, 0, maxPages];
+  const collect = (index: number, meta: number): void => {
+    seen++;
+    const pages = groupableAt(store, index, meta, how);
+    if (pages.length > leftPages || !pages.every((page) => matches(page, slots.meta(page)))) return;
+    leftPages -= pages.length;
+    window.push(...pages);
+  };
+  for (let from = slots.nextMarked(0, slots.pageCount); from < slots.pageCount || window.length > 0;) {
+    while (from < slots.pageCount && window.length < MAX_WINDOW_PAGES) {
+      const end = Math.min(slots.pageCount, from + WINDOW_SLOTS);
+      await scanResident(store, pacer, collect, from, end);
+      from = leftPages > 0 ? slots.nextMarked(end, slots.pageCount) : slots.pageCount;
+    }
+    const plan = await grouper.plan(window.splice(0, MAX_WINDOW_PAGES), how.groupPages, pacer);
+    for (const [done, planned] of plan.entries()) {
+      await grouper.form(planned, matches, how);
+      pacer.report(reported + Math.floor(((seen - reported) * (done + 1)) / plan.length), total);
+      await pacer.pace();
+    }
+    reported = seen;
   }
   pacer.report(total, total);
 }
@@ -114,49 +138,10 @@ export function recompress(
 ): Promise<void> {
   const { store } = started;
   const startMs = store.environment.clock.nowMs();
-  const matches: Filter = (index, meta) =>
+  const matches: PageTest = (index, meta) =>
     isOfType(meta, request.type) &&
     store.slots.accessedAtMs(index) <= startMs &&
     store.shareBytes(index, meta) >= (request.thresholdBytes ?? 0);
-  return request.groupPages === undefined
-    ? recompressSingly(started, matches, request.maxPages ?? Infinity, how, pacer)
-    : recompressInGroups(started, matches, request, how, pacer);
-}
-
-/** The pages from `firstPage` up to `endPage` that could join a group and that `wants` accepts. */
-export function groupablePages(
-  store: PageStore,
-  firstPage: number,
-  endPage: number,
-  wants: (index: number, meta: number) => boolean,
-): number[] {
-  const pages: number[] = [];
-  for (let index = firstPage; index < Math.min(endPage, store.slots.pageCount); index++) {
-    const meta = store.slots.meta(index);
-    const hopeless = isHuge(meta) && (meta & INCOMPRESSIBLE) !== 0;
-    if (store.isResident(index, meta) && !hopeless && wants(index, meta)) pages.push(index);
-  }
-  return pages;
-}
-
-/** Whether a page is stored by itself, and a secondary up to `lastPriority` has yet to try it. */
-export function awaitsSecondary(meta: number, lastPriority: number): boolean {
-  return kindOf(meta) === Kind.pooled && (meta & INCOMPRESSIBLE) === 0 && priorityOf(meta) < lastPriority;
-}
-
-/** Groups neighbouring pages, or recompresses them singly where a group gains nothing. Returns how many shrank. */
-export async function recompressWindow(
-  store: PageStore,
-  recompressor: Recompressor,
-  pages: readonly number[],
-  how: Recompression,
-): Promise<number> {
-  const alone = pages.length === 1 && kindOf(store.slots.meta(pages[0])) === Kind.pooled;
-  const result = alone ? 'noGain' : await recompressor.group(pages, how);
-  if (result !== 'noGain') return result === 'recompressed' ? pages.length : 0;
-  const lastPriority = Math.max(...how.priorities);
-  return recompressor.recompressEach(
-    pages.filter((index) => awaitsSecondary(store.slots.meta(index), lastPriority)),
-    how,
-  );
+  const run = request.groupPages === undefined ? recompressSingly : recompressInGroups;
+  return run(started, matches, request.maxPages ?? Infinity, how, pacer);
 }

@@ -1,13 +1,16 @@
 import { MAX_INPUT_BYTES, outputBoundBytes } from '../../codec/codec.js';
+import { type Compressed, trimFilters } from '../../codec/filters.js';
 import { type Address, PAGE_BYTES, Region } from '../../linux/memory.js';
 import { NO_HANDLE } from '../../pool/pool.js';
 import type { Claims } from '../store/claims.js';
 import { fetchPages } from '../store/fetch-pages.js';
-import { type GroupId, MAX_GROUP_PAGES, NO_GROUP } from '../store/group-table.js';
+import { type Coding, MAX_GROUP_PAGES, NO_GROUP } from '../store/group-table.js';
 import type { PageStore } from '../store/page-store.js';
-import { IDLE, INCOMPRESSIBLE, Kind, kindOf, priorityOf, sizeOf } from '../store/slot.js';
+import { IDLE, INCOMPRESSIBLE, priorityOf, sizeOf } from '../store/slot.js';
 
 const PAGE_OUTPUT_BYTES = outputBoundBytes(PAGE_BYTES);
+/** Decompressing more groups than this at once would overrun a slice. */
+const GROUPS_PER_SLICE = 2;
 
 export interface Recompression {
   /** The secondaries to try, in order. */
@@ -15,6 +18,8 @@ export interface Recompression {
   /** A result is kept only under this many bytes a page. */
   readonly thresholdBytes: number;
   readonly ceilingBytes: number;
+  /** The most pages in one group. */
+  readonly groupPages: number;
 }
 
 /** Only `recompressed` changes anything. */
@@ -53,7 +58,7 @@ export class Recompressor {
       );
       if (tried.length === 0) continue;
       const sources = tried.map((index) => this.input.address + pages.indexOf(index) * PAGE_BYTES);
-      const sizes = await this.compress(priority, sources, PAGE_BYTES);
+      const sizes = (await this.compress(priority, sources, PAGE_BYTES)).map(({ sizeBytes }) => sizeBytes);
       for (const [item, index] of tried.entries()) {
         if (!claims.holds(index) || !this.savesSpace(index, sizes[item])) continue;
         compressible.add(index);
@@ -71,44 +76,56 @@ export class Recompressor {
     return recompressed;
   }
 
-  /** Compresses neighbouring pages, in rising order, as one group. */
+  /** Compresses stored pages as one group. */
   async group(pages: readonly number[], how: Recompression): Promise<GroupResult> {
     const { store, claims } = this;
-    // Shedding dead members is worth it even when they were so small that the size class stays the same.
-    const mustReplace = this.groupsEndedBy(pages).some((id) => this.hasDeadMembers(id));
-    const oldCostBytes = mustReplace ? Infinity : this.costBytes(pages);
+    const oldCostBytes = pages.reduce((sum, index) => sum + this.costBytes(index), 0);
     claims.claim(pages);
-    if (!(await fetchPages(store, pages, this.input.address))) return 'unreadable';
+    if (!(await this.fetch(pages))) return 'unreadable';
+    if (!claims.holdsAll(pages)) return 'pageUsed';
     for (const priority of how.priorities) {
-      const [sizeBytes] = await this.compress(priority, [this.input.address], pages.length * PAGE_BYTES);
+      const [{ sizeBytes, filter }] = await this.compress(
+        priority,
+        [this.input.address],
+        pages.length * PAGE_BYTES,
+      );
       if (!claims.holdsAll(pages)) return 'pageUsed';
       if (sizeBytes === 0 || sizeBytes / pages.length >= how.thresholdBytes) continue;
       if (store.groups.chains.costBytes(sizeBytes) >= oldCostBytes) continue;
-      return this.replaceAll(pages, sizeBytes, priority, how.ceilingBytes) ? 'recompressed' : 'noRoom';
+      const coding = { sizeBytes, filter, priority, capacity: how.groupPages };
+      return this.replaceAll(pages, coding, how.ceilingBytes) ? 'recompressed' : 'noRoom';
     }
     return 'noGain';
-  }
-
-  /** Whether these pages are exactly one group as it was made, so that grouping them again is no use. */
-  areOneIntactGroup(pages: readonly number[], priority: number): boolean {
-    const { table } = this.store.groups;
-    const [id] = this.groupsEndedBy(pages);
-    if (id === undefined || this.hasDeadMembers(id)) return false;
-    return table.liveCount(id) === pages.length && table.priority(id) >= priority;
-  }
-
-  hasDeadMembers(id: GroupId): boolean {
-    return this.store.groups.table.liveCount(id) < this.store.groups.table.memberCount(id);
   }
 
   trim(): void {
     this.input.releaseAll();
     this.output.releaseAll();
+    trimFilters();
   }
 
-  private compress(priority: number, sources: Address[], sourceBytes: number): Promise<number[]> {
-    const job = { sources, sourceBytes, target: this.output.address };
-    return this.store.environment.threads.compressInBackground(this.store.codec(priority), job);
+  /** Fills the input. Pages that come from the same group are taken together, since it is decompressed whole. */
+  private async fetch(pages: readonly number[]): Promise<boolean> {
+    const { store } = this;
+    const sources = pages.map((index) => store.groupOf(index));
+    let [first, groups] = [0, 0];
+    for (let end = 1; end <= pages.length; end++) {
+      if (sources[end - 1] !== NO_GROUP && sources[end - 1] !== sources[end]) groups++;
+      if (groups < GROUPS_PER_SLICE && end < pages.length) continue;
+      if (first > 0) await store.environment.clock.pause(0);
+      if (!(await fetchPages(store, pages.slice(first, end), this.input.address + first * PAGE_BYTES)))
+        return false;
+      [first, groups] = [end, 0];
+    }
+    return true;
+  }
+
+  private compress(priority: number, sources: Address[], sourceBytes: number): Promise<Compressed[]> {
+    const codec = this.store.codec(priority);
+    // Only a group has a record to keep its filter in.
+    const filterFor = sourceBytes > PAGE_BYTES ? codec.spec.name : undefined;
+    const job = { sources, sourceBytes, target: this.output.address, filterFor };
+    return this.store.environment.threads.compressInBackground(codec, job);
   }
 
   private savesSpace(index: number, sizeBytes: number): boolean {
@@ -117,26 +134,14 @@ export class Recompressor {
     return pool.costBytes(sizeBytes) < pool.costBytes(sizeOf(slots.meta(index)));
   }
 
-  /** The groups that would be freed if these pages moved. */
-  private groupsEndedBy(pages: readonly number[]): GroupId[] {
-    const { slots, groups } = this.store;
-    const ids = pages
-      .filter((index) => kindOf(slots.meta(index)) === Kind.grouped)
-      .map((index) => slots.low(index));
-    return [...new Set(ids)].filter((id) => groups.table.livePages(id).every((page) => pages.includes(page)));
-  }
-
-  /** The pool space that would be freed if these pages moved. */
-  private costBytes(pages: readonly number[]): number {
+  /** A page's share of pool space. Leaving a group with dead or few members is worth any size. */
+  private costBytes(index: number): number {
     const { slots, groups, pool } = this.store;
-    let costBytes = 0;
-    for (const index of pages) {
-      const meta = slots.meta(index);
-      if (kindOf(meta) === Kind.pooled) costBytes += pool.costBytes(sizeOf(meta));
-    }
-    for (const id of this.groupsEndedBy(pages))
-      costBytes += groups.chains.costBytes(groups.table.sizeBytes(id));
-    return costBytes;
+    const { table } = groups;
+    const id = this.store.groupOf(index);
+    if (id === NO_GROUP) return pool.costBytes(sizeOf(slots.meta(index)));
+    if (table.deadCount(id) > 0 || groups.isHalfEmpty(id)) return Infinity;
+    return groups.chains.costBytes(table.sizeBytes(id)) / table.liveCount(id);
   }
 
   private replaceAlone(
@@ -153,21 +158,16 @@ export class Recompressor {
     return handle !== NO_HANDLE;
   }
 
-  private replaceAll(
-    pages: readonly number[],
-    sizeBytes: number,
-    priority: number,
-    ceiling: number,
-  ): boolean {
+  private replaceAll(pages: readonly number[], coding: Coding, ceiling: number): boolean {
     const { store, input, output } = this;
+    const { sizeBytes, priority } = coding;
     if (pages.length === 1) {
       return sizeBytes < Math.min(PAGE_BYTES, store.pool.hugeSizeBytes)
         ? this.replaceAlone(pages[0], output.address, sizeBytes, priority, ceiling)
         : this.replaceAlone(pages[0], input.address, PAGE_BYTES, 0, ceiling);
     }
-    const id = store.groups.add(pages, priority, output.address, sizeBytes, ceiling);
-    if (id === NO_GROUP) return false;
-    for (const index of pages) store.putGrouped(index, id, store.slots.meta(index) & IDLE);
-    return true;
+    const id = store.groups.add(pages, coding, output.address, ceiling);
+    if (id !== NO_GROUP) store.putGrouped(pages, id);
+    return id !== NO_GROUP;
   }
 }

@@ -1,8 +1,9 @@
-import { type Address, copyMemory, PAGE_BYTES } from '../../linux/memory.js';
+import { undoFilter } from '../../codec/filters.js';
+import { type Address, PAGE_BYTES } from '../../linux/memory.js';
 import type { BackedObject } from '../writeback/backing-store.js';
 import type { GroupId } from './group-table.js';
 import type { PageStore } from './page-store.js';
-import { Kind, kindOf, positionOf, priorityOf, sizeOf } from './slot.js';
+import { Kind, kindOf, ordinalOf, positionOf, priorityOf, sizeOf } from './slot.js';
 
 /** An object on the backing store, and what to do with its bytes. */
 interface Wanted extends BackedObject {
@@ -20,12 +21,13 @@ function wantGroup(store: PageStore, id: GroupId): WantedGroup {
   const sizeBytes = table.sizeBytes(id);
   const plainBytes = table.memberCount(id) * PAGE_BYTES;
   const codec = store.codec(table.priority(id)).local;
+  const filter = table.filter(id);
   const members: WantedGroup['members'] = [];
   const deliver = (bytes: Address): boolean => {
     const pages = cache.admit(id);
     const decoded = codec.decompress(bytes, sizeBytes, pages, plainBytes);
     if (!decoded || groups.removals !== removals) cache.forget(id);
-    for (const { ordinal, target } of members) copyMemory(target, pages + ordinal * PAGE_BYTES, PAGE_BYTES);
+    for (const { ordinal, target } of members) undoFilter(filter, pages + ordinal * PAGE_BYTES, target);
     return decoded;
   };
   return { position: table.place(id), sizeBytes, checksum: table.checksum(id), deliver, members };
@@ -62,7 +64,7 @@ export async function fetchPages(
     }
     const id = store.slots.low(index);
     const group = wantedGroups.get(id) ?? wantGroup(store, id);
-    group.members.push({ ordinal: store.groups.table.ordinalOf(id, index), target: page });
+    group.members.push({ ordinal: ordinalOf(meta), target: page });
     wantedGroups.set(id, group);
   }
   const wanted = [...wantedPages, ...wantedGroups.values()];

@@ -1,15 +1,17 @@
 import { MAX_INPUT_BYTES, outputBoundBytes } from '../../codec/codec.js';
+import { undoFilter } from '../../codec/filters.js';
 import type { SharedCodec } from '../../codec/threads/batch.js';
 import { type Address, PAGE_BYTES, Region } from '../../linux/memory.js';
 import { type Handle, NO_HANDLE, type Pool } from '../../pool/pool.js';
 import type { BackedObject, BackingStore } from '../writeback/backing-store.js';
 import { type Counters, TierIndex } from './counters.js';
-import { type GroupId, GroupTable, NO_GROUP } from './group-table.js';
+import { type Coding, type GroupId, GroupTable, NO_GROUP } from './group-table.js';
 import { PieceChains } from './piece-chains.js';
+import type { SlotTable } from './slot-table.js';
 
 const ENTRIES = 8;
 
-/** The groups that were decompressed last, so that reading a member's neighbours costs a copy each. */
+/** The groups that were decompressed last, still filtered, so that reading other members costs little. */
 class GroupCache {
   private readonly region = new Region(ENTRIES * MAX_INPUT_BYTES);
   private readonly ids = new Uint32Array(ENTRIES);
@@ -53,6 +55,7 @@ class GroupCache {
 
 /** What groups need of the page store. */
 interface GroupSpace {
+  readonly slots: SlotTable;
   readonly pool: Pool;
   readonly backing: BackingStore | undefined;
   readonly counters: Counters;
@@ -60,12 +63,14 @@ interface GroupSpace {
   codec(priority: number): SharedCodec;
 }
 
-/** The life of groups: neighbouring pages compressed as one unit, kept until the last of them is gone. */
+/** The life of groups: alike pages compressed as one unit, kept until the last of them is gone. */
 export class GroupStore {
   readonly table: GroupTable;
   readonly cache = new GroupCache();
   readonly chains: PieceChains;
   deadMembers = 0;
+  /** Those of `deadMembers` that take memory. */
+  deadInPool = 0;
   /** How many groups `isMostlyDead`. */
   mostlyDeadGroups = 0;
   /** Rises whenever a number is given up, since the next group may take the same one. */
@@ -81,24 +86,32 @@ export class GroupStore {
   }
 
   /** Stores a group's compressed bytes; the caller then points the pages at it. NO_GROUP if there is no room. */
-  add(
-    pages: readonly number[],
-    priority: number,
-    source: Address,
-    sizeBytes: number,
-    ceiling: number,
-  ): GroupId {
+  add(pages: readonly number[], coding: Coding, source: Address, ceiling: number): GroupId {
+    const { sizeBytes } = coding;
     if (this.table.full) return NO_GROUP;
     const head = this.chains.store(source, sizeBytes, (piece, bytes) =>
       this.store.keep(piece, bytes, ceiling),
     );
     if (head === NO_HANDLE) return NO_GROUP;
     this.store.counters.compressedBytes += sizeBytes;
-    return this.table.add(pages, priority, sizeBytes, head);
+    return this.table.add(pages, coding, head);
   }
 
   tierOf(id: GroupId): number {
     return this.table.isBacked(id) ? TierIndex.backing : TierIndex.grouped;
+  }
+
+  livePages(id: GroupId): number[] {
+    const pages: number[] = [];
+    let page = this.table.firstLivePage(id);
+    for (let left = this.table.liveCount(id); left > 0; left--, page = this.store.slots.high(page) >>> 0)
+      pages.push(page);
+    return pages;
+  }
+
+  /** Whether two such groups would fit in one. */
+  isHalfEmpty(id: GroupId): boolean {
+    return this.table.liveCount(id) * 2 <= this.table.capacity(id);
   }
 
   /** Whether the group is due for repacking. On disk, that is once its pages would take fewer blocks raw. */
@@ -109,15 +122,21 @@ export class GroupStore {
     return !table.isBacked(id) || live * PAGE_BYTES < table.sizeBytes(id);
   }
 
-  dropMember(id: GroupId, page: number): void {
+  /** `nextPage` is the member that the page's slot named. */
+  dropMember(id: GroupId, page: number, nextPage: number): void {
     const { table } = this;
-    this.mostlyDeadGroups -= Number(this.isMostlyDead(id));
-    table.markDead(id, page);
-    this.mostlyDeadGroups += Number(this.isMostlyDead(id));
-    this.deadMembers++;
-    if (table.liveCount(id) > 0) return;
+    const { slots } = this.store;
+    const first = table.firstLivePage(id);
+    if (page !== first) {
+      let previous = first;
+      for (let left = table.liveCount(id); left > 0 && slots.high(previous) >>> 0 !== page; left--)
+        previous = slots.high(previous) >>> 0;
+      slots.setHigh(previous, nextPage);
+    }
+    this.tally(id, -1);
+    table.countDeath(id, page === first ? nextPage : first);
+    if (table.liveCount(id) > 0) return this.tally(id, 1);
 
-    this.deadMembers -= table.memberCount(id);
     if (table.isBacked(id)) this.store.backing?.release(table.place(id), table.sizeBytes(id));
     else this.freePieces(id);
     this.cache.forget(id);
@@ -129,40 +148,51 @@ export class GroupStore {
   moveToBacking(id: GroupId, { position, sizeBytes, checksum }: BackedObject): void {
     const { tierPages } = this.store.counters;
     this.store.backing?.retain(position, sizeBytes);
-    this.mostlyDeadGroups -= Number(this.isMostlyDead(id));
+    this.tally(id, -1);
     this.freePieces(id);
     this.table.markBacked(id, position, checksum);
-    this.mostlyDeadGroups += Number(this.isMostlyDead(id));
+    this.tally(id, 1);
     tierPages[TierIndex.grouped] -= this.table.liveCount(id);
     tierPages[TierIndex.backing] += this.table.liveCount(id);
   }
 
   /** Stops the attempts to repack a group that could not be read. Clients' reads still try it. */
   giveUpRepacking(id: GroupId): void {
-    this.mostlyDeadGroups -= Number(this.isMostlyDead(id));
+    this.tally(id, -1);
     this.table.markUnreadable(id);
+    this.tally(id, 1);
   }
 
   gather(id: GroupId, target: Address): void {
     this.chains.gather(this.table.place(id), this.table.sizeBytes(id), target);
   }
 
-  /** A member's bytes, valid until the cache is next used. 0 if the group is damaged, or only on disk. */
-  locateMember(id: GroupId, page: number): Address {
+  /** False if the group is damaged, or only on disk. */
+  loadMember(id: GroupId, ordinal: number, target: Address): boolean {
     const { table, cache } = this;
     let pages = cache.find(id);
     if (pages === 0) {
-      if (table.isBacked(id)) return 0;
+      if (table.isBacked(id)) return false;
       this.gather(id, this.gathered.address);
       pages = cache.admit(id);
       const codec = this.store.codec(table.priority(id)).local;
       const plainBytes = table.memberCount(id) * PAGE_BYTES;
       if (!codec.decompress(this.gathered.address, table.sizeBytes(id), pages, plainBytes)) {
         cache.forget(id);
-        return 0;
+        this.giveUpRepacking(id);
+        return false;
       }
     }
-    return pages + table.ordinalOf(id, page) * PAGE_BYTES;
+    undoFilter(table.filter(id), pages + ordinal * PAGE_BYTES, target);
+    return true;
+  }
+
+  /** Takes a group out of the counts before it changes, and puts it back afterwards. */
+  private tally(id: GroupId, sign: 1 | -1): void {
+    const { table } = this;
+    this.mostlyDeadGroups += sign * Number(this.isMostlyDead(id));
+    this.deadMembers += sign * table.deadCount(id);
+    if (!table.isBacked(id)) this.deadInPool += sign * table.deadCount(id);
   }
 
   private freePieces(id: GroupId): void {

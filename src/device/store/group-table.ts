@@ -1,3 +1,4 @@
+import type { Compressed, Filter } from '../../codec/filters.js';
 import { Region } from '../../linux/memory.js';
 
 export const MAX_GROUP_PAGES = 16;
@@ -10,18 +11,21 @@ export const NO_GROUP: GroupId = 0;
 const RECORD_BYTES = 32;
 const MAX_GROUPS = 2 ** 24;
 // Words 0 and 1 are the place: the handle of the first piece, or a backing position.
-const [FIRST_PAGE, MEMBERS, LIVE, SIZE, CODING, CHECKSUM] = [2, 3, 4, 5, 6, 7];
+const [FIRST_LIVE, MEMBERS, LIVE, SIZE, CODING, CHECKSUM] = [2, 3, 4, 5, 6, 7];
+// The coding's bytes are the priority and flags, the filter, and the capacity.
 const [PRIORITY_BITS, BACKED, UNREADABLE] = [3, 4, 8];
+const [FILTER_SHIFT, CAPACITY_SHIFT] = [8, 16];
 
-function countBits(mask: number): number {
-  let count = 0;
-  for (; mask !== 0; mask &= mask - 1) count++;
-  return count;
+/** How a group was made. */
+export interface Coding extends Compressed {
+  readonly priority: number;
+  /** The members that it would have had, had there been enough pages. */
+  readonly capacity: number;
 }
 
 /**
- * A record for each group: which pages were compressed together, which of them still use it, and where it is.
- * Pages are bits in a mask, counted from the group's first page.
+ * A record for each group: where it is, how it was made, and the first page that still uses it. That page's slot
+ * names the next, so members can be any pages of the device, and a record needs no room for them.
  */
 export class GroupTable {
   count = 0;
@@ -45,8 +49,7 @@ export class GroupTable {
     return this.count === MAX_GROUPS - 1;
   }
 
-  /** `pages` are in rising order, within MAX_GROUP_PAGES of the first. */
-  add(pages: readonly number[], priority: number, sizeBytes: number, handle: number): GroupId {
+  add(pages: readonly number[], { priority, filter, capacity, sizeBytes }: Coding, handle: number): GroupId {
     if (this.region === undefined) {
       this.region = new Region(MAX_GROUPS * RECORD_BYTES);
       this.words = new Uint32Array(this.region.buffer);
@@ -61,8 +64,8 @@ export class GroupTable {
     this.lowestFree = id + 1;
     this.end = Math.max(this.end, id + 1);
     if (this.pageUse[this.pageOf(id)]++ === 0) this.residentBytes += this.hostPageBytes;
-    const mask = pages.reduce((bits, page) => bits | (1 << (page - pages[0])), 0);
-    this.words.set([pages[0], mask, mask, sizeBytes, priority, 0], id * 8 + FIRST_PAGE);
+    const coding = priority | (filter << FILTER_SHIFT) | (capacity << CAPACITY_SHIFT);
+    this.words.set([pages[0], pages.length, pages.length, sizeBytes, coding, 0], id * 8 + FIRST_LIVE);
     this.places[id * 4] = handle;
     this.count++;
     return id;
@@ -97,6 +100,14 @@ export class GroupTable {
     return this.words[id * 8 + CODING] & PRIORITY_BITS;
   }
 
+  filter(id: GroupId): Filter {
+    return (this.words[id * 8 + CODING] >> FILTER_SHIFT) & 0xff;
+  }
+
+  capacity(id: GroupId): number {
+    return (this.words[id * 8 + CODING] >> CAPACITY_SHIFT) & 0xff;
+  }
+
   isBacked(id: GroupId): boolean {
     return (this.words[id * 8 + CODING] & BACKED) !== 0;
   }
@@ -110,34 +121,25 @@ export class GroupTable {
   }
 
   memberCount(id: GroupId): number {
-    return countBits(this.words[id * 8 + MEMBERS]);
+    return this.words[id * 8 + MEMBERS];
   }
 
   /** Zero for a record that is not in use. */
   liveCount(id: GroupId): number {
-    return countBits(this.words[id * 8 + LIVE]);
+    return this.words[id * 8 + LIVE];
   }
 
-  livePages(id: GroupId): number[] {
-    const pages: number[] = [];
-    for (let bit = 0; bit < MAX_GROUP_PAGES; bit++) {
-      if (this.words[id * 8 + LIVE] & (1 << bit)) pages.push(this.words[id * 8 + FIRST_PAGE] + bit);
-    }
-    return pages;
+  deadCount(id: GroupId): number {
+    return this.memberCount(id) - this.liveCount(id);
   }
 
   firstLivePage(id: GroupId): number {
-    const live = this.words[id * 8 + LIVE];
-    return this.words[id * 8 + FIRST_PAGE] + 31 - Math.clz32(live & -live);
+    return this.words[id * 8 + FIRST_LIVE];
   }
 
-  /** How many members come before this page in the group's data. */
-  ordinalOf(id: GroupId, page: number): number {
-    return countBits(this.words[id * 8 + MEMBERS] & (this.bitOf(id, page) - 1));
-  }
-
-  markDead(id: GroupId, page: number): void {
-    this.words[id * 8 + LIVE] &= ~this.bitOf(id, page);
+  countDeath(id: GroupId, firstLivePage: number): void {
+    this.words[id * 8 + LIVE]--;
+    this.words[id * 8 + FIRST_LIVE] = firstLivePage;
   }
 
   markUnreadable(id: GroupId): void {
@@ -152,9 +154,5 @@ export class GroupTable {
 
   private pageOf(id: GroupId): number {
     return Math.floor(id / this.recordsPerPage);
-  }
-
-  private bitOf(id: GroupId, page: number): number {
-    return 1 << (page - this.words[id * 8 + FIRST_PAGE]);
   }
 }

@@ -10,7 +10,7 @@ import type { DeviceEnvironment, Settings } from '../settings.js';
 import { type BackedObject, BackingStore } from '../writeback/backing-store.js';
 import { Counters, TierIndex } from './counters.js';
 import { GroupStore } from './group-store.js';
-import type { GroupId } from './group-table.js';
+import { type GroupId, NO_GROUP } from './group-table.js';
 import { SlotTable } from './slot-table.js';
 import * as slot from './slot.js';
 import { TableBudget } from './table-budget.js';
@@ -99,8 +99,13 @@ export class PageStore {
     this.replace(index, meta, slot.lowHalf(handle), slot.highHalf(handle));
   }
 
-  putGrouped(index: number, id: GroupId, flags: number): void {
-    this.replace(index, metaFor(Kind.grouped, this.groups.table.priority(id), PAGE_BYTES) | flags, id, 0);
+  /** Points all the members of a new group at it. */
+  putGrouped(pages: readonly number[], id: GroupId): void {
+    const groupMeta = metaFor(Kind.grouped, this.groups.table.priority(id), PAGE_BYTES);
+    for (const [ordinal, index] of pages.entries()) {
+      const meta = groupMeta | slot.ordinalMeta(ordinal) | (this.slots.meta(index) & slot.IDLE);
+      this.replace(index, meta, id, pages[ordinal + 1] ?? 0);
+    }
   }
 
   putBacked(index: number, { position, sizeBytes, checksum }: BackedObject, priority: number): void {
@@ -117,6 +122,11 @@ export class PageStore {
   /** For a stored page, whose meta word is given. */
   tierOf(index: number, meta: number): number {
     return this.tierOfCopy(meta, kindOf(meta) === Kind.grouped ? this.slots.low(index) : 0);
+  }
+
+  /** NO_GROUP for a page that is in none, or is not stored. */
+  groupOf(index: number): GroupId {
+    return kindOf(this.slots.meta(index)) === Kind.grouped ? this.slots.low(index) : NO_GROUP;
   }
 
   /** Whether the page takes pool memory. */
@@ -142,11 +152,8 @@ export class PageStore {
         if (source === 0) this.pool.read(handle, (source = this.scratch.address), sizeOf(meta));
         return this.decode(source, sizeOf(meta), priorityOf(meta), target);
       }
-      case Kind.grouped: {
-        const source = this.groups.locateMember(slots.low(index), index);
-        if (source !== 0) copyMemory(target, source, PAGE_BYTES);
-        return source !== 0;
-      }
+      case Kind.grouped:
+        return this.groups.loadMember(slots.low(index), slot.ordinalOf(meta), target);
       case Kind.same:
         fillPage(target, slots.low(index), slots.high(index));
         return true;
@@ -205,7 +212,7 @@ export class PageStore {
       if (sizeOf(oldMeta) === PAGE_BYTES) counters.hugePages--;
       this.pool.free(slot.joinHalves(oldLow, oldHigh));
     } else if (kindOf(oldMeta) === Kind.grouped) {
-      this.groups.dropMember(oldLow, index);
+      this.groups.dropMember(oldLow, index, oldHigh);
     } else if (kindOf(oldMeta) === Kind.backed) {
       this.backing?.release(slot.positionOf(oldMeta, oldLow), sizeOf(oldMeta));
     }

@@ -50,6 +50,10 @@ export class SlotTable {
     return this.words(index)[wordOf(index, HIGH)];
   }
 
+  setHigh(index: number, high: number): void {
+    this.words(index)[wordOf(index, HIGH)] = high;
+  }
+
   handle(index: number): number {
     return joinHalves(this.low(index), this.high(index));
   }

@@ -4,7 +4,7 @@
  *   kind      low, high                                 meta, from bit 0
  *   same      the repeated word                           3 kind      2 codec priority   4 flags
  *   pooled    the pool's handle                          12 stored size - 1
- *   grouped   the group's number, 0                       5 top of the backing position
+ *   grouped   the group's number, its next live member    5 top of the backing position, or ordinal in the group
  *   backed    backing position / 16, checksum             6 rest of the access time
  */
 
@@ -31,6 +31,10 @@ export const sizeOf = (meta: number): number => ((meta >> 9) & 0xfff) + 1;
 
 export const metaFor = (kind: number, priority: number, sizeBytes: number): number =>
   kind | (priority << 3) | ((sizeBytes - 1) << 9);
+
+/** How many members come before a grouped page in its group's data. */
+export const ordinalOf = (meta: number): number => (meta >> 21) & 31;
+export const ordinalMeta = (ordinal: number): number => ordinal << 21;
 
 export const lowHalf = (value: number): number => value | 0;
 export const highHalf = (value: number): number => Math.floor(value / WORD_RANGE);

@@ -201,7 +201,7 @@ export class BatchWriter {
     if (!compressed || kindOf(meta) !== Kind.grouped) return NO_GROUP;
     const id = slots.low(index);
     const isWanted = (page: number): boolean => !this.claims.holds(page) && wants(page, slots.meta(page));
-    return groups.table.livePages(id).every(isWanted) ? id : NO_GROUP;
+    return groups.livePages(id).every(isWanted) ? id : NO_GROUP;
   }
 
   private addGroup(batch: OutgoingBatch, maxBlocks: number, group: GroupId): Outgoing | undefined {
@@ -210,7 +210,7 @@ export class BatchWriter {
     const place = batch.place(sizeBytes, maxBlocks);
     if (!place) return undefined;
     groups.gather(group, place.address);
-    return { ...this.seal(place, sizeBytes), pages: groups.table.livePages(group), priority: 0, group };
+    return { ...this.seal(place, sizeBytes), pages: groups.livePages(group), priority: 0, group };
   }
 
   private addPage(

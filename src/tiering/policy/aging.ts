@@ -1,11 +1,12 @@
 import type { Pacer } from '../../device/pacer.js';
-import { MAX_GROUP_PAGES } from '../../device/store/group-table.js';
+import { MAX_WINDOW_PAGES } from '../../device/recompression/likeness.js';
 import type { PageStore } from '../../device/store/page-store.js';
 import { confirmWindow, isHuge } from '../../device/store/scan.js';
+import { WINDOW_SLOTS } from '../../device/store/slot-table.js';
 import { INCOMPRESSIBLE } from '../../device/store/slot.js';
 import { compactPool } from '../../device/upkeep.js';
 import type { MonitoredRegion } from '../monitor/regions.js';
-import type { Demoter } from './demoter.js';
+import { type Demoter, isFresh } from './demoter.js';
 import { lastUseMs, leadsItsObject } from './victims.js';
 
 /** A page whose neighbours are in use is likely to be wanted too, so it gets longer. */
@@ -17,12 +18,13 @@ const WINDOWS_PER_STEP = 64;
 
 type Span = Pick<MonitoredRegion, 'firstPage' | 'endPage' | 'accesses' | 'ageMs'>;
 
-const windowOf = (index: number): number => index - (index % MAX_GROUP_PAGES);
+const windowOf = (index: number): number => index - (index % WINDOW_SLOTS);
 
 /** One walk over a device, from its coldest region on, that moves each page down as far as its age deserves. */
 export class AgingPass {
   /** The earliest time at which a page that was left alone will be due. */
   nextDueMs = Infinity;
+  private readonly cold: number[] = [];
   private readonly dueForWriteback: number[] = [];
   private readonly startMs: number;
 
@@ -42,6 +44,7 @@ export class AgingPass {
       (left, right) => left.accesses - right.accesses || right.ageMs - left.ageMs,
     );
     for (const region of coldestFirst) await this.walk(region);
+    while (this.cold.length > 0) await this.groupCold();
     await this.writeBack(0);
     if (pool.freeableBytes > pool.totalBytes / 100) await compactPool(pool, this.pacer);
   }
@@ -54,16 +57,16 @@ export class AgingPass {
     let next = slots.nextMarked(windowOf(firstPage), end);
     for (let windows = 1; next < end; windows++) {
       const first = windowOf(next);
-      const last = Math.min(end, first + MAX_GROUP_PAGES);
-      const worked = confirmWindow(this.store, first) && this.holdsColdPage(first, last, coldMs);
-      if (worked) {
-        await this.demoter.groupAround(first, (index) => slots.accessedAtMs(index) + coldMs <= this.startMs);
-        // What is still due lacked room, or was used at that moment.
-        if (this.holdsColdPage(first, last, coldMs)) this.noteDue(this.startMs + coldMs);
+      const last = Math.min(end, first + WINDOW_SLOTS);
+      if (confirmWindow(this.store, first)) {
+        for (let index = first; index < last; index++) {
+          if (this.isDueForGroup(index, coldMs)) this.cold.push(index);
+          else this.collectForWriteback(index);
+        }
       }
-      if (this.demoter.writebackObstacle === undefined) this.collectForWriteback(first, last);
+      if (this.cold.length >= MAX_WINDOW_PAGES) await this.groupCold();
       if (this.dueForWriteback.length >= PAGES_PER_WRITEBACK) await this.writeBack(PAGES_PER_WRITEBACK / 2);
-      if (worked || windows % WINDOWS_PER_STEP === 0) await this.pacer.pace();
+      if (windows % WINDOWS_PER_STEP === 0) await this.pacer.pace();
       next = slots.nextMarked(last, end);
     }
   }
@@ -74,19 +77,27 @@ export class AgingPass {
     return dueMs <= this.startMs;
   }
 
-  private holdsColdPage(first: number, last: number, coldMs: number): boolean {
-    const { store } = this;
-    let found = false;
-    for (let index = first; index < last; index++) {
-      const meta = store.slots.meta(index);
-      if (!store.isResident(index, meta) || !this.demoter.couldRecompress(index, meta)) continue;
-      const lastUse = store.slots.accessedAtMs(index);
-      // The region may have gone quiet by the next pass, so come back no later than the plain age.
-      if (!this.noteDue(lastUse + this.coldMs)) continue;
-      if (lastUse + coldMs <= this.startMs) found = true;
-      else this.noteDue(this.startMs + 1);
+  private isDueForGroup(index: number, coldMs: number): boolean {
+    const { slots } = this.store;
+    if (!isFresh(slots.meta(index))) return false;
+    // The region may have gone quiet by the next pass, so come back no later than the plain age.
+    if (!this.noteDue(slots.accessedAtMs(index) + this.coldMs)) return false;
+    if (slots.accessedAtMs(index) + coldMs <= this.startMs) return true;
+    this.noteDue(this.startMs + 1);
+    return false;
+  }
+
+  private async groupCold(): Promise<void> {
+    const { demoter, pacer } = this;
+    const { slots, pool } = this.store;
+    for (const pages of await demoter.planGroups(this.cold.splice(0, MAX_WINDOW_PAGES), pacer)) {
+      await demoter.group(pages, (index) => slots.accessedAtMs(index) + this.coldMs <= this.startMs);
+      // What is still fresh lacked room, or was used at that moment.
+      if (pages.some((index) => isFresh(slots.meta(index)))) this.noteDue(this.startMs + this.coldMs);
+      for (const index of pages) this.collectForWriteback(index);
+      await pacer.pace();
     }
-    return found;
+    if (pool.wantsCompaction) await compactPool(pool, pacer);
   }
 
   private writebackDueMs(index: number): number {
@@ -96,13 +107,12 @@ export class AgingPass {
     return lastUseMs(this.store, index) + this.coldMs * (hopeless ? 1 : BACKING_AGE_FACTOR);
   }
 
-  private collectForWriteback(first: number, last: number): void {
+  private collectForWriteback(index: number): void {
     const { store } = this;
-    for (let index = first; index < last; index++) {
-      const meta = store.slots.meta(index);
-      if (!store.isResident(index, meta) || !leadsItsObject(store, index, meta)) continue;
-      if (this.noteDue(this.writebackDueMs(index))) this.dueForWriteback.push(index);
-    }
+    const meta = store.slots.meta(index);
+    if (this.demoter.writebackObstacle !== undefined || !store.isResident(index, meta)) return;
+    if (leadsItsObject(store, index, meta) && this.noteDue(this.writebackDueMs(index)))
+      this.dueForWriteback.push(index);
   }
 
   private async writeBack(downToPages: number): Promise<void> {

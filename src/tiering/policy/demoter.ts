@@ -1,8 +1,7 @@
 import type { Pacer } from '../../device/pacer.js';
-import { awaitsSecondary, groupablePages, recompressWindow } from '../../device/recompression/recompress.js';
+import { awaitsSecondary } from '../../device/recompression/grouper.js';
 import type { StartedDevice } from '../../device/started-device.js';
 import { MAX_GROUP_PAGES } from '../../device/store/group-table.js';
-import { Kind, kindOf } from '../../device/store/slot.js';
 import type { Staging } from '../../device/store/staging.js';
 import type { BatchWriter } from '../../device/writeback/batch-writer.js';
 import { errnoCodeOf, messageOf } from '../../linux/errno.js';
@@ -47,30 +46,25 @@ export class Demoter {
     return undefined;
   }
 
-  /** Groups the cold pages around `index` with the groups that are already there, if that could gain anything. */
-  groupAround(index: number, isCold: (index: number) => boolean): Promise<void> {
-    const { store, claims, recompressor } = this.started;
-    const firstPage = index - (index % MAX_GROUP_PAGES);
-    return claims.step(async () => {
-      const joins = (page: number, meta: number): boolean => kindOf(meta) === Kind.grouped || isCold(page);
-      const pages = groupablePages(store, firstPage, firstPage + MAX_GROUP_PAGES, joins);
-      if (!pages.some((page) => this.couldRecompress(page, store.slots.meta(page)))) return;
-      const how = {
-        priorities: recompressor.secondaries,
-        thresholdBytes: Infinity,
-        ceilingBytes: store.policy?.copyCeilingBytes ?? store.limitBytes,
-      };
-      const countFresh = (): number => pages.filter((page) => isFresh(store.slots.meta(page))).length;
-      const freshBefore = countFresh();
-      const grouped = await recompressWindow(store, recompressor, pages, how);
-      this.triedPages += freshBefore - countFresh();
-      this.counters.pages_grouped += grouped;
-    });
+  /** Deals a window of pages into groups of alike ones, for `group`. */
+  planGroups(pages: readonly number[], pacer: Pacer): Promise<number[][]> {
+    return this.started.grouper.plan(pages, MAX_GROUP_PAGES, pacer);
   }
 
-  couldRecompress(index: number, meta: number): boolean {
-    if (kindOf(meta) !== Kind.grouped) return isFresh(meta);
-    return this.started.recompressor.hasDeadMembers(this.started.store.slots.low(index));
+  /** Groups those of the planned pages that are still fresh and cold. */
+  async group(planned: readonly number[], isCold: (index: number) => boolean): Promise<void> {
+    const { store, grouper, recompressor } = this.started;
+    const how = {
+      priorities: recompressor.secondaries,
+      groupPages: MAX_GROUP_PAGES,
+      thresholdBytes: Infinity,
+      ceilingBytes: store.policy?.copyCeilingBytes ?? store.limitBytes,
+    };
+    const countFresh = (): number => planned.filter((page) => isFresh(store.slots.meta(page))).length;
+    const freshBefore = countFresh();
+    const { recompressed } = await grouper.form(planned, (index, meta) => isFresh(meta) && isCold(index), how);
+    this.triedPages += Math.max(0, freshBefore - countFresh());
+    this.counters.pages_grouped += recompressed;
   }
 
   /** Writes out one batch from the front of `pages`, still compressed. A group goes whole with any member. */

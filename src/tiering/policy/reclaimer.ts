@@ -1,4 +1,5 @@
 import type { Pacer } from '../../device/pacer.js';
+import { SHORT_WINDOW_PAGES } from '../../device/recompression/grouper.js';
 import type { PageStore } from '../../device/store/page-store.js';
 import { isHuge } from '../../device/store/scan.js';
 import type { Staging } from '../../device/store/staging.js';
@@ -22,6 +23,7 @@ export class Reclaimer {
   cutoffMs = 0;
   private victims = NO_VICTIMS;
   private taken: number[] = [];
+  private planned: number[][] = [];
   private writingBack = false;
   private slackAtStartBytes = 0;
   /** The demoter's `triedPages` when the present victims were chosen. */
@@ -47,23 +49,29 @@ export class Reclaimer {
   async step(goalBytes: number, writersLackRoom: boolean, pacer: Pacer): Promise<boolean> {
     const { pool } = this.store;
     const compactionSuffices = pool.totalBytes - pool.freeableBytes <= goalBytes;
-    const compactionHelpsWriters = writersLackRoom && pool.freeableBytes >= WORTH_COMPACTING_BYTES;
+    // A group's members come from all over the pool, so they leave holes while their copy takes whole pages.
+    const worthCompacting = pool.freeableBytes >= WORTH_COMPACTING_BYTES || this.planned.length > 0;
+    const compactionHelpsWriters = writersLackRoom && worthCompacting;
     if ((compactionSuffices || compactionHelpsWriters) && this.compact()) return true;
 
     const writingBack = this.demoter.writebackObstacle === undefined;
     if (writingBack !== this.writingBack)
-      [this.victims, this.taken, this.triedAtChoice] = [NO_VICTIMS, [], -1];
+      [this.victims, this.taken, this.planned, this.triedAtChoice] = [NO_VICTIMS, [], [], -1];
     this.writingBack = writingBack;
     const staging = writingBack ? this.stagingToWriteBack(goalBytes) : undefined;
     if (staging) return this.demoter.writeBackStaged(staging, pacer).then(() => true);
-    if (this.taken.length === 0 && !(await this.takeVictims(goalBytes, pacer))) return this.compact();
+    if (this.taken.length + this.planned.length === 0 && !(await this.takeVictims(goalBytes, pacer)))
+      return this.compact();
 
     const { cutoffMs } = this.victims;
     if (writingBack) {
       await this.demoter.writeBack(this.taken, (index) => lastUseMs(this.store, index) <= cutoffMs, pacer);
+    } else if (this.taken.length > 0) {
+      const inPageOrder = this.taken.splice(0).sort((left, right) => left - right);
+      this.planned = await this.demoter.planGroups(inPageOrder, pacer);
     } else {
-      const index = this.taken.shift() as number;
-      await this.demoter.groupAround(index, (page) => this.store.slots.accessedAtMs(page) <= cutoffMs);
+      const pages = this.planned.shift() as number[];
+      await this.demoter.group(pages, (index) => this.store.slots.accessedAtMs(index) <= cutoffMs);
     }
     return true;
   }
@@ -104,8 +112,8 @@ export class Reclaimer {
       if (this.victims.pages.length > 0) this.cutoffMs = this.victims.cutoffMs;
     }
     const { pages, cutoffMs } = this.victims;
-    this.taken = [...pages.subarray(0, PAGES_PER_TAKE)];
-    this.victims = { pages: pages.subarray(PAGES_PER_TAKE), cutoffMs };
+    this.taken = [...pages.subarray(0, this.writingBack ? PAGES_PER_TAKE : SHORT_WINDOW_PAGES)];
+    this.victims = { pages: pages.subarray(this.taken.length), cutoffMs };
     return this.taken.length > 0;
   }
 }

@@ -7,7 +7,7 @@ import { Kind, kindOf } from '../../device/store/slot.js';
 export function lastUseMs({ slots, groups }: PageStore, index: number): number {
   if (kindOf(slots.meta(index)) !== Kind.grouped) return slots.accessedAtMs(index);
   let latestMs = 0;
-  for (const page of groups.table.livePages(slots.low(index))) {
+  for (const page of groups.livePages(slots.low(index))) {
     latestMs = Math.max(latestMs, slots.accessedAtMs(page));
   }
   return latestMs;

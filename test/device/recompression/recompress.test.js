@@ -91,7 +91,7 @@ for (const pool of poolNames) {
     }
     t.has(rig.stats, { deadGroupMembers: 100, compressedBytes: groupedBytes });
     await rig.pass(500);
-    t.has(rig.stats, { deadGroupMembers: 0, groups: 10 });
+    t.has(rig.stats, { deadGroupMembers: 0, groups: 4 }, 'the survivors are merged');
     t.ok(rig.stats.compressedBytes < groupedBytes * 0.6);
 
     await rig.device.writeback({ ranges: [[1, 159]] });

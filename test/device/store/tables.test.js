@@ -65,8 +65,8 @@ for (const pageBytes of [4096, 16384, 65536].filter((bytes) => bytes >= realPage
     const random = seededRandom(pageBytes);
     const table = new GroupTable(pageBytes);
     const ids = new Set();
-    const add = () => ids.add(table.add([0], 1, 100, 2));
-    const remove = (id) => (table.markDead(id, 0), table.remove(id), ids.delete(id));
+    const add = () => ids.add(table.add([0], { priority: 1, filter: 0, capacity: 16, sizeBytes: 100 }, 2));
+    const remove = (id) => (table.countDeath(id, 0), table.remove(id), ids.delete(id));
     for (let group = 0; group < 20_000; group++) add();
     for (const id of ids) if (!random.chance(0.0005)) remove(id);
     const survivors = ids.size;

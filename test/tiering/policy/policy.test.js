@@ -33,7 +33,7 @@ async function fill(rig, data) {
 t.test('cold pages sink tier by tier while used ones stay, and then the policy rests', async (t) => {
   const rig = await autoRig(t, { backingBlocks: 1000 });
   t.same(rig.device.codecs[1], { name: 'zstd', level: 9 });
-  await rig.write(0, Buffer.concat([words, pageOf(noise, 0)]));
+  await rig.write(0, Buffer.concat([words, noise.subarray(0, 16 * PAGE)]));
   const useEveryTenth = async (seconds) => {
     for (let second = 0; second < seconds; second++) {
       for (let index = 0; index < 512; index += 10) await rig.read(index * PAGE, PAGE);
@@ -41,16 +41,16 @@ t.test('cold pages sink tier by tier while used ones stay, and then the policy r
     }
   };
   await useEveryTenth(1);
-  t.has(rig.stats.tierPages, { fast: 513 });
+  t.has(rig.stats.tierPages, { fast: 528 });
   await useEveryTenth(6);
   t.has(
     rig.stats.tierPages,
-    { fast: 52, grouped: 460, backing: 1 },
-    'only the incompressible page is out yet',
+    { fast: 52, grouped: 460, backing: 16 },
+    'only the incompressible pages are out yet',
   );
   await useEveryTenth(18);
-  t.has(rig.stats.tierPages, { fast: 52, grouped: 0, backing: 461 });
-  t.has(rig.tiering.counters(), { reads_grouped: 0, reads_backing: 0, pages_evicted: 461 });
+  t.has(rig.stats.tierPages, { fast: 52, grouped: 0, backing: 476 });
+  t.has(rig.tiering.counters(), { reads_grouped: 0, reads_backing: 0, pages_evicted: 476 });
   await rig.pass(30_000);
   const { passes } = rig.tiering.counters();
   await rig.pass(30_000);
@@ -79,7 +79,9 @@ t.test('rewritten members are gathered into whole groups again', async (t) => {
   for (let index = 0; index < 512; index++)
     if (random.chance(0.5)) await rig.write(index * PAGE, pageOf(words, index));
   await rig.pass(8000);
-  t.has(rig.stats, { compressedBytes, groups: 32, deadGroupMembers: 0 });
+  await rig.pass(5000);
+  t.has(rig.stats, { groups: 32, deadGroupMembers: 0 });
+  t.ok(rig.stats.compressedBytes < compressedBytes * 1.01);
 });
 
 t.test('the policy keeps to its CPU quota', async (t) => {
