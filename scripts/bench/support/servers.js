@@ -47,6 +47,7 @@ export async function startUzram(context, { sizeBytes, flags = [], attributes = 
     get,
     set,
     columns: async (attribute) => numbersIn(await get(attribute)),
+    stats: async () => (await control.snapshot()).devices[0].stats,
     async memory() {
       const [originalBytes, compressedBytes, usedBytes, , peakBytes] = numbersIn(await get('mm_stat'));
       return { originalBytes, compressedBytes, usedBytes, peakBytes };
