@@ -111,6 +111,28 @@ export async function mountFuse(directory: string, name: string): Promise<number
   }
 }
 
+const POLLPRI = 2;
+
+const poll = libc.func('int poll(void *, unsigned long, int)') as (
+  entries: Int32Array,
+  count: number,
+  timeoutMs: number,
+) => number;
+
+/** Tells whether anything has been mounted or unmounted. Unlike reading the table, asking never waits for a lock. */
+export class MountChanges {
+  private readonly fd = openSync('/proc/self/mountinfo', 'r');
+
+  /** Since the last call. */
+  take(): boolean {
+    return poll(Int32Array.of(this.fd, POLLPRI), 1, 0) !== 0;
+  }
+
+  close(): void {
+    closeSync(this.fd);
+  }
+}
+
 /** Whether the topmost mount on a directory is of type `fuse.NAME`. */
 export async function isFuseMounted(directory: string, name: string): Promise<boolean> {
   const mounts = parseMountInfo(await readFile('/proc/self/mountinfo', 'utf8'));

@@ -1,4 +1,3 @@
-import { randomBytes } from 'node:crypto';
 import { closeSync, constants, fchmodSync, linkSync, lstatSync, openSync, rmSync } from 'node:fs';
 import { createConnection } from 'node:net';
 import { basename, dirname } from 'node:path';
@@ -75,7 +74,8 @@ export function createSocketFile(path: string): SocketFile {
 /** Unlike a rename, the link never replaces what is at `path`. */
 function listenThenLink(fd: number, path: string): void {
   const folderFd = openSync(dirname(path), constants.O_RDONLY | constants.O_DIRECTORY);
-  const suffix = randomBytes(3).toString('hex');
+  // Not from node:crypto, which would cost the daemon a megabyte. A name that is taken only fails the bind.
+  const suffix = Math.random().toString(36).slice(2, 8);
   // `ss` shows the name that was bound, so keep it recognisable where there is room.
   const recognisable = `${dirname(path)}/.${basename(path)}.${suffix}`;
   const fits = Buffer.byteLength(recognisable) <= MAX_SOCKET_PATH_BYTES;

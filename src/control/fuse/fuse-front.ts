@@ -1,4 +1,4 @@
-import { isFuseMounted, mountFuse, unmountFuse } from '../../linux/fuse-mount.js';
+import { isFuseMounted, MountChanges, mountFuse, unmountFuse } from '../../linux/fuse-mount.js';
 import { FuseSession } from '../../linux/fuse-session.js';
 import type { DirectoryFront, FrontOptions } from '../front.js';
 import { ControlFileSystem } from './control-file-system.js';
@@ -26,13 +26,16 @@ export async function startFuseFront({
   );
 
   // After a lazy unmount, the session lives on for as long as anyone is still inside.
+  const changes = new MountChanges();
   const checkMount = async (): Promise<void> => {
+    if (!changes.take()) return;
     if (!(await isFuseMounted(directory, FILE_SYSTEM_NAME).catch(() => true))) onLost('it was unmounted');
   };
   const mountCheck = setInterval(() => void checkMount(), MOUNT_CHECK_INTERVAL_MS).unref();
 
   const close = async (): Promise<void> => {
     clearInterval(mountCheck);
+    changes.close();
     fileSystem.stopWrites();
     // The session goes first, so that the unmount cannot wait for an answer from this thread.
     session.close();
