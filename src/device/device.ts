@@ -70,6 +70,8 @@ export class Device implements BlockDevice {
   started: StartedDevice | undefined = undefined;
   /** Called when the device has been given a size, and when it is being reset. */
   onStartOrReset: (started: StartedDevice | undefined) => void = () => undefined;
+  /** Called when the limit on memory or on writeback has been set. */
+  onLimitChange: () => void = () => undefined;
   private settings = new Settings();
   private readonly environment: DeviceEnvironment;
   private readonly transitions = new Mutex();
@@ -115,6 +117,7 @@ export class Device implements BlockDevice {
   set memoryLimitBytes(sizeBytes: number) {
     this.settings.memoryLimitBytes =
       Math.ceil(checkWhole('mem_limit', sizeBytes, 0) / PAGE_BYTES) * PAGE_BYTES;
+    this.onLimitChange();
   }
 
   /** The remaining budget, in blocks. */
@@ -124,6 +127,7 @@ export class Device implements BlockDevice {
 
   set writebackLimit(blocks: number) {
     this.settings.writebackLimit = checkWhole('writeback_limit', blocks, 0);
+    this.onLimitChange();
   }
 
   get writebackLimitEnabled(): boolean {
@@ -132,6 +136,7 @@ export class Device implements BlockDevice {
 
   set writebackLimitEnabled(enabled: boolean) {
     this.settings.writebackLimitEnabled = enabled;
+    this.onLimitChange();
   }
 
   get writebackBatchSize(): number {

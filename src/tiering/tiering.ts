@@ -38,6 +38,13 @@ class DeviceTiering implements Tiering {
       this.monitor.restart();
       this.startOrStop();
     };
+    device.onLimitChange = () => this.policy?.wake();
+    const noteRequest = (): void => {
+      this.monitor.noteRequest();
+      this.policy?.wake();
+    };
+    device.readListeners.push(noteRequest);
+    device.writeListeners.push(noteRequest);
   }
 
   get auto(): boolean {
@@ -69,6 +76,7 @@ class DeviceTiering implements Tiering {
     if (!(seconds > 0))
       throw new ErrnoError('EINVAL', `the cold age must be more than 0 seconds, not ${seconds}`);
     this.settings.coldAfterSeconds = seconds;
+    this.policy?.wake();
   }
 
   counters(): Record<string, number> {

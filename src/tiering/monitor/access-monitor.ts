@@ -31,7 +31,8 @@ function seededRandom(seed: number): Random {
 
 /**
  * DAMON's region-based sampling. It costs the I/O path nothing: the device stamps each page anyway, so a sampled
- * page was accessed if its stamp falls in the sampling interval.
+ * page was accessed if its stamp falls in the sampling interval. Without a request, samples could see no access,
+ * so they are put off until the aggregation ends.
  */
 export class AccessMonitor implements Monitor {
   regions: readonly MonitoredRegion[] = [];
@@ -42,6 +43,9 @@ export class AccessMonitor implements Monitor {
   private samplingMs = FIRST_SAMPLING_MS;
   private samplesTaken = 0;
   private sampledAtMs = 0;
+  /** Samples whose time passes without a request before the timer fires. */
+  private quietSamples = 0;
+  private hasHadRequest = false;
   private aggregationStartMs = 0;
   /** How long the aggregation behind `regions` took. */
   private reportedMs = 0;
@@ -77,6 +81,7 @@ export class AccessMonitor implements Monitor {
   restart(): void {
     this.cancelSample?.();
     this.cancelScouting?.();
+    this.cancelScouting = undefined;
     this.scout.forget();
     this.regions = this.tracked = [];
     this.samplingMs = FIRST_SAMPLING_MS;
@@ -85,7 +90,19 @@ export class AccessMonitor implements Monitor {
     this.tracked = evenRegions(this.device.sizeBytes / PAGE_BYTES);
     this.adaptRegions(0);
     this.startAggregation();
-    this.cancelScouting = this.clock.after(SCOUTING_MS, this.sendScout);
+  }
+
+  /** Call it for each read and write. */
+  noteRequest(): void {
+    if (this.tracked.length === 0) return;
+    this.cancelScouting ??= this.clock.after(SCOUTING_MS, this.sendScout);
+    if (this.hasHadRequest) return;
+    this.hasHadRequest = true;
+    if (this.quietSamples === 0) return;
+    const quietMs = this.clock.nowMs() - this.sampledAtMs;
+    this.quietSamples = Math.min(this.quietSamples, Math.floor(quietMs / this.samplingMs));
+    this.cancelSample?.();
+    this.cancelSample = this.clock.after((this.quietSamples + 1) * this.samplingMs - quietMs, this.sample);
   }
 
   estimatedBytesPerSecond(): number {
@@ -113,7 +130,13 @@ export class AccessMonitor implements Monitor {
   private startAggregation(): void {
     this.samplesTaken = 0;
     this.aggregationStartMs = this.sampledAtMs = this.clock.nowMs();
-    this.cancelSample = this.clock.after(this.samplingMs, this.sample);
+    this.scheduleSample();
+  }
+
+  private scheduleSample(): void {
+    this.quietSamples = this.hasHadRequest ? 0 : SAMPLES_PER_AGGREGATION - this.samplesTaken - 1;
+    this.hasHadRequest = false;
+    this.cancelSample = this.clock.after((this.quietSamples + 1) * this.samplingMs, this.sample);
   }
 
   /** A reset takes several turns of the event loop, and a timer may fire before `restart` is called. */
@@ -125,15 +148,19 @@ export class AccessMonitor implements Monitor {
     if (this.deviceHasChanged()) return this.restart();
     const sinceMs = Math.max(1, Math.floor(this.sampledAtMs));
     this.sampledAtMs = this.clock.nowMs();
+    for (let left = this.quietSamples; left > 0; left--)
+      sampleRegions(this.tracked, this.device, Infinity, this.random);
     sampleRegions(this.tracked, this.device, sinceMs, this.random);
-    if (++this.samplesTaken < SAMPLES_PER_AGGREGATION)
-      this.cancelSample = this.clock.after(this.samplingMs, this.sample);
-    else this.aggregate();
+    this.samplesTaken += this.quietSamples + 1;
+    if (this.samplesTaken < SAMPLES_PER_AGGREGATION) return this.scheduleSample();
+    // Only requests send the scout, and there may be data that it has yet to find.
+    if (this.quietSamples > 0) this.scout.search(this.tracked, this.aggregationStartMs);
+    this.aggregate();
   };
 
   private readonly sendScout = (): void => {
     if (this.deviceHasChanged()) return this.restart();
-    this.cancelScouting = this.clock.after(SCOUTING_MS, this.sendScout);
+    this.cancelScouting = undefined;
     const nowMs = this.clock.nowMs();
     const latestMs = this.scout.search(this.tracked, nowMs - this.samplingMs * SAMPLES_PER_AGGREGATION);
     if (this.dormant && latestMs >= this.aggregationStartMs) this.wake(nowMs - latestMs);

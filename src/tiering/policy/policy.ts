@@ -8,18 +8,21 @@ import { PoolLimiter } from './pool-limiter.js';
 import type { PolicyCounters, PolicySettings } from './settings.js';
 
 const TICK_MS = 500;
+/** Some changes come unannounced: a discard makes room, or a failing disk is worth another try. */
+const LONGEST_SLEEP_MS = 10_000;
 /** A pass scans the whole slot table, so pages are left to fall due together for this share of the cold age. */
 const PASS_SPACING_SHARE = 0.25;
 /** While requests take more than this share of the serving thread, the policy makes do with part of its quota. */
 const HEAVY_TRAFFIC_SHARE = 0.1;
 const YIELDING_QUOTA_SHARE = 0.25;
 
-/** Moves one started's cold pages down the tiers, from when it is made until `stop`. */
+/** Moves one device's cold pages down the tiers, from when it is made until `stop`. */
 export class Policy {
   private readonly demoter: Demoter;
   private readonly limiter: PoolLimiter;
   private readonly stopper = new AbortController();
   private cancelTimer: () => void = () => undefined;
+  private isAsleep = false;
   private aging = false;
   private nextDueMs = 0;
   private lastPassMs = -Infinity;
@@ -35,11 +38,16 @@ export class Policy {
     this.demoter = new Demoter(started, counters);
     this.limiter = new PoolLimiter(started.store, this.demoter, settings, counters, this.run.bind(this));
     started.store.policy = this.limiter;
-    this.schedule();
+    this.schedule(TICK_MS);
   }
 
   get busy(): boolean {
     return this.aging || this.limiter.working;
+  }
+
+  /** Call it for each read and write, and when a setting changes. */
+  wake(): void {
+    if (this.isAsleep) this.schedule(TICK_MS);
   }
 
   stop(): void {
@@ -70,16 +78,21 @@ export class Policy {
     started.upkeep.noteActivity();
   }
 
-  private schedule(): void {
-    this.cancelTimer = this.started.store.environment.clock.after(TICK_MS, () => {
-      this.schedule();
-      this.observe();
-      this.limiter.check();
-      const { atMs, coldMs } = this.seen;
-      const due = atMs >= Math.max(this.nextDueMs, this.lastPassMs + coldMs * PASS_SPACING_SHARE);
-      if (due && !this.aging) void this.age();
-    });
+  private schedule(delayMs: number): void {
+    this.cancelTimer();
+    this.isAsleep = delayMs > TICK_MS;
+    this.cancelTimer = this.started.store.environment.clock.after(delayMs, this.tick);
   }
+
+  private readonly tick = (): void => {
+    this.schedule(TICK_MS);
+    this.observe();
+    this.limiter.check();
+    const { atMs, coldMs } = this.seen;
+    const dueInMs = Math.max(this.nextDueMs, this.lastPassMs + coldMs * PASS_SPACING_SHARE) - atMs;
+    if (dueInMs <= 0 && !this.aging) void this.age();
+    if (!this.busy && dueInMs > TICK_MS) this.schedule(Math.min(dueInMs, LONGEST_SLEEP_MS));
+  };
 
   /** Works out, from counters alone, when a pass could next find something to do. */
   private observe(): void {

@@ -63,6 +63,26 @@ t.test('an idle device is sampled every 10 s, and work is still noticed at once'
   t.ok(workload.monitor.idleMsPercentiles()[50] > 450_000, 'cold pages keep their age');
 });
 
+t.test('without requests it wakes once in an aggregation, and ages go on', async (t) => {
+  const workload = new MonitoredWorkload({ pageCount: 10_000 });
+  workload.run(20, HOT_TENTH);
+  workload.run(1, []);
+  const after = t.capture(workload.clock, 'after', workload.clock.after);
+  workload.clock.advance(3600_000);
+  const timers = after().length;
+  t.ok(timers < 30, `${timers} timers in an hour`);
+  t.ok(workload.monitor.idleMsPercentiles()[0] > 3000_000);
+});
+
+t.test('a lone request after a pause counts in one sample, not in those that were put off', async (t) => {
+  const { clock, monitor, stamps } = new MonitoredWorkload({ pageCount: 1000 });
+  clock.advance(2050);
+  monitor.noteRequest();
+  stamps.fill(clock.timeMs);
+  clock.advance(1950);
+  t.same(new Set(monitor.regions.map(({ accesses }) => accesses)), new Set([1]));
+});
+
 t.test('idle times and bandwidth', async (t) => {
   const workload = new MonitoredWorkload({ pageCount: 10_000 });
   t.strictSame(workload.monitor.idleMsPercentiles(), Array(101).fill(0));
@@ -87,7 +107,7 @@ t.test('it runs only while enabled and sized, follows a reset, and replays from 
   t.strictSame(monitor.regions, twin.monitor.regions);
   const isStill = () => {
     workload.probes = 0;
-    workload.run(5, []);
+    workload.run(10, []);
     return workload.probes === 0 && monitor.regions.length === 0;
   };
   monitor.enabled = false;

@@ -71,6 +71,20 @@ t.test(
   },
 );
 
+t.test('a quiet device is seldom looked at, but a lowered limit is acted on at once', async (t) => {
+  const rig = await autoRig(t, {});
+  rig.tiering.coldAfterSeconds = 3600;
+  await rig.write(0, words);
+  await rig.pass(2000);
+  const after = t.capture(rig.clock, 'after', rig.clock.after);
+  rig.clock.advance(61_000);
+  const timers = after().length;
+  t.ok(timers <= 20, `${timers} timers in a minute`);
+  rig.device.memoryLimitBytes = rig.stats.memoryUsedBytes;
+  rig.clock.advance(500);
+  t.has(rig.tiering.counters(), { limit_hits: 1 });
+});
+
 t.test('rewritten members are gathered into whole groups again', async (t) => {
   const rig = await autoRig(t, {});
   await rig.write(0, words);
