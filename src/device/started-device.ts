@@ -7,6 +7,7 @@ import { Claims } from './store/claims.js';
 import type { PageStore } from './store/page-store.js';
 import { Upkeep } from './upkeep.js';
 import { BatchWriter } from './writeback/batch-writer.js';
+import { BackingRepacker } from './writeback/repack-backing.js';
 
 /** A device from `disksize` to `reset`: its pages, and the parts that work on them. */
 export class StartedDevice {
@@ -15,6 +16,7 @@ export class StartedDevice {
   readonly recompressor: Recompressor;
   readonly grouper: Grouper;
   readonly batchWriter: BatchWriter | undefined;
+  readonly repacker: BackingRepacker | undefined;
   readonly upkeep = new Upkeep(this);
   private readonly closer = new AbortController();
   /** Tells all background work to stop. */
@@ -28,6 +30,7 @@ export class StartedDevice {
     this.recompressor = new Recompressor(store, this.claims);
     this.grouper = new Grouper(store, this.claims, this.recompressor);
     this.batchWriter = store.backing && new BatchWriter(store, store.backing, this.claims);
+    this.repacker = store.backing && new BackingRepacker(store, store.backing, this.claims);
   }
 
   /** Makes `close` wait for some work, which must heed `closing`. */

@@ -5,6 +5,7 @@ import { Pacer } from './pacer.js';
 import type { Grouper } from './recompression/grouper.js';
 import { TierIndex } from './store/counters.js';
 import type { PageStore } from './store/page-store.js';
+import type { BackingRepacker } from './writeback/repack-backing.js';
 
 const OBJECTS_PER_STEP = 128;
 
@@ -30,13 +31,14 @@ const MAX_LINGERING_MS = 4000;
 interface DeviceParts {
   readonly store: PageStore;
   readonly grouper: Grouper;
+  readonly repacker: BackingRepacker | undefined;
   readonly closing: AbortSignal;
   track(work: Promise<void>): Promise<void>;
   trim(): Promise<void>;
 }
 
 /**
- * What a device does for itself whatever the policy: repacks groups that lose members, compacts when much is
+ * What a device does for itself: repacks groups and backing blocks that lose pages, compacts when much is
  * freeable, and gives back its working memory when requests stop. It has no timer while the device is unused.
  */
 export class Upkeep {
@@ -87,6 +89,7 @@ export class Upkeep {
         const pacer = new Pacer(store.environment.clock, { signal: started.closing }, () => DUTY_PERCENT);
         if (thorough || store.groups.mostlyDeadGroups > 0) await started.grouper.repack(thorough, pacer);
         if (store.pool.wantsCompaction) await compactPool(store.pool, pacer);
+        await started.repacker?.repackIfDue(pacer);
       }
       if (!wasActive) await started.trim();
     } finally {

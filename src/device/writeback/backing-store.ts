@@ -66,6 +66,7 @@ function spansOf<Item extends BackedObject>(items: readonly Item[]): Span<Item>[
 /** The space on a backing file, and checked reads from it. */
 export class BackingStore {
   readonly blocks: BlockMap;
+  liveBytes = 0;
   private readonly readBuffers = new SharedBuffers(READ_BUFFERS, READ_BUFFER_BLOCKS * PAGE_BYTES);
 
   constructor(
@@ -78,11 +79,18 @@ export class BackingStore {
     this.blocks = new BlockMap(blockCount, file.reservedBlocks, hostPageBytes);
   }
 
+  /** The rest of the blocks that are in use. */
+  get deadBytes(): number {
+    return Math.max(0, this.blocks.usedBlocks * PAGE_BYTES - this.liveBytes);
+  }
+
   retain(position: number, sizeBytes: number): void {
+    this.liveBytes += sizeBytes;
     this.blocks.retain(firstBlockOf(position), endBlockOf(position, sizeBytes));
   }
 
   release(position: number, sizeBytes: number): void {
+    this.liveBytes -= sizeBytes;
     this.blocks.release(firstBlockOf(position), endBlockOf(position, sizeBytes));
   }
 

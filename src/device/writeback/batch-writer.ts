@@ -35,7 +35,7 @@ interface Placement {
 const blocksFor = (sizeBytes: number): number => Math.ceil(sizeBytes / PAGE_BYTES);
 
 /** Lays objects end to end in free blocks, and writes those blocks. It holds them until `release`. */
-class OutgoingBatch {
+export class OutgoingBatch {
   blocks = 0;
   private readonly runs: Run[] = [];
 
