@@ -42,8 +42,6 @@ interface DeviceParts {
  * freeable, and gives back its working memory when requests stop. It has no timer while the device is unused.
  */
 export class Upkeep {
-  /** Called when a quiet device has work again. */
-  onWake: () => void = () => undefined;
   private active = false;
   /** When too many dead members will have lingered too long. Waiting lets a wave of deaths end first. */
   private thoroughAtMs = Infinity;
@@ -51,16 +49,9 @@ export class Upkeep {
 
   constructor(private readonly started: DeviceParts) {}
 
-  /** Whether requests and background work have stopped, and `onWake` will tell of the next. */
-  get isQuiet(): boolean {
-    return this.cancelTimer === undefined;
-  }
-
   noteActivity(): void {
     this.active = true;
-    if (!this.isQuiet) return;
-    this.schedule();
-    this.onWake();
+    if (this.cancelTimer === undefined) this.schedule();
   }
 
   stop(): void {
