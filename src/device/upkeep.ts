@@ -78,8 +78,12 @@ export class Upkeep {
       const thorough = this.isThoroughDue(wasActive);
       if (wasActive || thorough) {
         const pacer = new Pacer(store.environment.clock, { signal: started.closing }, () => DUTY_PERCENT);
-        if (thorough || store.groups.mostlyDeadGroups > 0) await started.grouper.repack(thorough, pacer);
+        // Compaction comes first as well, since it frees memory far faster than repacking does.
         if (store.pool.wantsCompaction) await compactPool(store.pool, pacer);
+        if (thorough || store.groups.mostlyDeadGroups > 0) {
+          await started.grouper.repack(thorough, pacer);
+          if (store.pool.wantsCompaction) await compactPool(store.pool, pacer);
+        }
         await started.repacker?.repackIfDue(pacer);
       }
       if (!wasActive) await started.trim();
