@@ -1,3 +1,4 @@
+import { isMainThread } from 'node:worker_threads';
 import koffi from 'koffi';
 import { ErrnoError } from './errno.js';
 import { libc } from './libc.js';
@@ -60,9 +61,18 @@ export const compareMemory = libc.func('int memcmp(uintptr_t, uintptr_t, size_t)
   sizeBytes: number,
 ) => number;
 
+/** Sizes by address, on a thread that can end before the process does. */
+const mappingsOfThread = isMainThread ? undefined : new Map<Address, number>();
+
+/** A thread's last act: nothing is collected when it ends, so its regions would stay for good. */
+export function unmapRegionsOfThread(): void {
+  for (const [address, sizeBytes] of mappingsOfThread ?? []) munmap(address, sizeBytes);
+  mappingsOfThread?.clear();
+}
+
 // A mapping outlives every view of it, so that a stale view reads zeros instead of ending the process.
 const unmapWhenCollected = new FinalizationRegistry<[Address, number]>(([address, sizeBytes]) => {
-  munmap(address, sizeBytes);
+  if (mappingsOfThread?.delete(address) ?? true) munmap(address, sizeBytes);
 });
 
 function mapAnonymous(address: Address, sizeBytes: number, extraFlags: number): Address {
@@ -95,6 +105,7 @@ export class Region {
     this.buffer = koffi.view(BigInt(this.address), sizeBytes);
     this.bytes = Buffer.from(this.buffer);
     unmapWhenCollected.register(this.buffer, [this.address, sizeBytes]);
+    mappingsOfThread?.set(this.address, sizeBytes);
   }
 
   /** Gives the whole host pages in a range back to the host. All of the range reads as zeros afterwards. */

@@ -1,7 +1,11 @@
+import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import t from 'tap';
 import { CompressionThreads } from '../../dist/codec/threads/compression-threads.js';
 import { JobBoard } from '../../dist/codec/threads/job-board.js';
+import { Region } from '../../dist/linux/memory.js';
 import { makeRig, turn } from '../support/device-rig.js';
+import { FakeClock } from '../support/fake-clock.js';
 import { PAGE, manyPages } from '../support/pages.js';
 import { seededRandom } from '../support/random.js';
 
@@ -84,6 +88,50 @@ t.test('threads that were put off start when a batch has work for them', async (
     [1, 2, 2],
   );
   t.equal(threads.count, 3);
+});
+
+t.test('threads end when their work does, and leave no timer and no mapping behind', async (t) => {
+  const clock = new FakeClock();
+  const threads = await CompressionThreads.start(2, t.fail, 1, clock);
+  t.teardown(() => threads.stop());
+  const codec = threads.openCodec({ name: 'zstd' });
+  const memory = new Region(3 * PAGE);
+  memory.bytes.fill('text', 0, PAGE);
+  const job = { sources: [memory.address], sourceBytes: PAGE, target: memory.address + PAGE };
+  // Only regions are marked both against forks and against huge pages.
+  const regionKiB = () =>
+    [...readFileSync('/proc/self/smaps', 'utf8').matchAll(/^Size: +(\d+)[^]*?^VmFlags:(.*)/gm)]
+      .filter(([, , flags]) => / dc .*nh/.test(flags))
+      .reduce((sum, [, size]) => sum + Number(size), 0);
+  const ownKiB = regionKiB();
+  for (let round = 0; round < 2; round++) {
+    const result = threads.compressInBackground(codec, job);
+    clock.advance(60_000);
+    t.equal(threads.workers.size, 1, 'one that has a job stays');
+    t.ok((await result)[0].sizeBytes < 100);
+    const [{ worker }] = threads.workers;
+    worker.ref();
+    clock.advance(60_000);
+    await once(worker, 'exit');
+    t.same([threads.count, threads.workers.size], [2, 0]);
+  }
+  t.ok(regionKiB() <= ownKiB);
+  const after = t.capture(clock, 'after');
+  clock.advance(60_000);
+  t.same(after(), []);
+});
+
+t.test('a thread that is needed again and again ends ever more seldom', async (t) => {
+  const clock = new FakeClock();
+  const threads = await CompressionThreads.start(2, t.fail, 1, clock);
+  t.teardown(() => threads.stop());
+  const started = new Set();
+  for (let burst = 0; burst < 50; burst++) {
+    threads.helpersFor(256, 8);
+    started.add(...threads.workers);
+    clock.advance(10_000);
+  }
+  t.ok(started.size > 1 && started.size < 10, `${started.size} threads for 50 bursts`);
 });
 
 t.test('the number of threads has bounds', async (t) => {

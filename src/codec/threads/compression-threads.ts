@@ -1,4 +1,5 @@
 import { availableParallelism } from 'node:os';
+import { type Clock, systemClock } from '../../linux/clock.js';
 import { ErrnoError, messageOf } from '../../linux/errno.js';
 import type { CodecSpec } from '../codec.js';
 import type { Compressed } from '../filters.js';
@@ -11,6 +12,10 @@ export { MAX_THREADS };
 
 /** A thread that keeps dying is not worth its warnings: the others carry on without it. */
 const MAX_REPLACEMENTS = 8;
+/** A thread ends after one to two of these without work. */
+const FIRST_IDLE_CHECK_MS = 3000;
+/** koffi leaks three mappings and about 50 KiB with each thread that ends. This allows some 70 ends in a year. */
+const IDLE_CHECK_GROWTH = 1.25;
 
 /** One per CPU, but each costs about 10 MiB, and one serving thread cannot feed many. */
 export function defaultThreadCount(): number {
@@ -26,23 +31,31 @@ export class CompressionThreads {
   private unstarted = 0;
   private nextCodecId = 1;
   private replacementsLeft = MAX_REPLACEMENTS;
+  private hasHadWork = false;
+  private idleCheckMs = FIRST_IDLE_CHECK_MS;
+  private cancelIdleCheck: (() => void) | undefined;
 
-  private constructor(private readonly onFault: (message: string) => void) {}
+  private constructor(
+    private readonly onFault: (message: string) => void,
+    private readonly lastingWorkers: number,
+    private readonly clock: Clock,
+  ) {}
 
   /**
-   * Both counts include the calling thread. Threads beyond `countAtOnce` start when a batch first has work for them.
+   * Both counts include the calling thread. Threads beyond `lastingCount` run only while there is work for them.
    * New threads inherit the caller's scheduling policy and I/O flusher state.
    */
   static async start(
     count: number,
     onFault: (message: string) => void,
-    countAtOnce = count,
+    lastingCount = count,
+    clock = systemClock,
   ): Promise<CompressionThreads> {
     if (!Number.isInteger(count) || count < 1 || count > MAX_THREADS) {
       throw new ErrnoError('EINVAL', `the number of threads must be 1 to ${MAX_THREADS}, not ${count}`);
     }
-    const threads = new CompressionThreads(onFault);
-    const length = Math.min(count, countAtOnce) - 1;
+    const length = Math.min(count, lastingCount) - 1;
+    const threads = new CompressionThreads(onFault, length, clock);
     await Promise.all(Array.from({ length }, () => threads.spawn().started));
     threads.unstarted = count - 1 - length;
     return threads;
@@ -55,10 +68,7 @@ export class CompressionThreads {
   /** How many workers to wake for this many pages. */
   helpersFor(pages: number, pagesPerThread: number): number {
     const wanted = Math.floor(pages / pagesPerThread) - 1;
-    if (wanted > this.workers.size && this.unstarted > 0) {
-      this.unstarted--;
-      this.trySpawn();
-    }
+    if (wanted > 0) this.noteWork(wanted);
     return Math.max(0, Math.min(this.workers.size, wanted));
   }
 
@@ -83,6 +93,7 @@ export class CompressionThreads {
 
   /** Compresses on a worker if there is one, since a slow codec would hold up requests. */
   async compressInBackground(codec: SharedCodec, job: BackgroundJob): Promise<Compressed[]> {
+    this.noteWork(1);
     const worker = [...this.workers].sort((left, right) => left.backlog - right.backlog).at(0);
     return (await worker?.compress(codec.id, job)) ?? runBackgroundJob(codec.local, job);
   }
@@ -91,8 +102,31 @@ export class CompressionThreads {
     const workers = [...this.workers];
     this.workers.clear();
     this.unstarted = 0;
+    this.cancelIdleCheck?.();
     await Promise.all(workers.map(({ worker }) => worker.terminate()));
   }
+
+  private noteWork(wantedWorkers: number): void {
+    this.hasHadWork = true;
+    if (wantedWorkers <= this.workers.size || this.unstarted === 0) return;
+    this.unstarted--;
+    this.trySpawn();
+    this.cancelIdleCheck ??= this.clock.after(this.idleCheckMs, this.endIdleWorkers);
+  }
+
+  private readonly endIdleWorkers = (): void => {
+    const workers = [...this.workers];
+    const isBusy = this.hasHadWork || workers.some(({ backlog }) => backlog > 0);
+    this.hasHadWork = false;
+    this.cancelIdleCheck = isBusy ? this.clock.after(this.idleCheckMs, this.endIdleWorkers) : undefined;
+    if (isBusy) return;
+    this.idleCheckMs *= IDLE_CHECK_GROWTH;
+    for (const worker of workers.slice(this.lastingWorkers)) {
+      this.workers.delete(worker);
+      this.unstarted++;
+      worker.send({ kind: 'end' });
+    }
+  };
 
   private spawn(): WorkerThread {
     const worker = new WorkerThread(this.board, (reason) => {

@@ -126,6 +126,7 @@ export interface BackgroundJob {
 export type Order =
   | { readonly kind: 'open'; readonly codecId: number; readonly spec: CodecSpec }
   | { readonly kind: 'close'; readonly codecId: number }
+  | { readonly kind: 'end' }
   | { readonly kind: 'compress'; readonly codecId: number; readonly job: BackgroundJob };
 
 /** A compress order's results, or none if the worker could not do it. */

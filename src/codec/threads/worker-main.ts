@@ -6,6 +6,7 @@ import {
   receiveMessageOnPort,
   workerData,
 } from 'node:worker_threads';
+import { unmapRegionsOfThread } from '../../linux/memory.js';
 import { currentThreadId } from '../../linux/threads.js';
 import type { Codec } from '../codec.js';
 import { createCodec } from '../registry.js';
@@ -27,7 +28,14 @@ function free(buffer: ArrayBuffer): void {
   port1.postMessage(undefined, [buffer]);
 }
 
+function end(): never {
+  for (const codec of codecs.values()) codec.dispose();
+  unmapRegionsOfThread();
+  process.exit();
+}
+
 function obey(order: Order): void {
+  if (order.kind === 'end') end();
   const codec = codecs.get(order.codecId);
   if (order.kind === 'open') {
     codecs.set(order.codecId, createCodec(order.spec));
