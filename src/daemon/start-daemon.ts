@@ -15,7 +15,7 @@ import { NbdServer } from '../transport/nbd/server.js';
 import { checkPaths, claimPaths } from './claim-paths.js';
 import type { Cleanups } from './cleanups.js';
 import { type DaemonDescription, packageVersion } from './description.js';
-import { addDevices, createRegistry, exportsOf, startDevices } from './devices.js';
+import { addDevices, createRegistry, exportsOf, type OnLeftOut, startDevices } from './devices.js';
 
 interface StartOptions {
   readonly settings: Settings;
@@ -23,6 +23,7 @@ interface StartOptions {
   /** Takes everything down again, also after a failure. */
   readonly cleanups: Cleanups;
   readonly hardening: Hardening | undefined;
+  readonly onLeftOut?: OnLeftOut;
 }
 
 export interface Daemon {
@@ -32,12 +33,15 @@ export interface Daemon {
 }
 
 /** Finds what it can of the mistakes that only a device sees, with no effect outside this process. */
-export async function checkSettings({ socketPath, controlPath, devices }: Settings): Promise<void> {
+export async function checkSettings(
+  { socketPath, controlPath, devices }: Settings,
+  onLeftOut?: OnLeftOut,
+): Promise<void> {
   checkPaths(socketPath, controlPath);
   const ignoreFault = (): void => {};
   const threads = await CompressionThreads.start(1, ignoreFault);
   try {
-    await addDevices(createRegistry(threads, ignoreFault), devices);
+    await addDevices(createRegistry(threads, ignoreFault), devices, onLeftOut);
   } finally {
     await threads.stop();
   }
@@ -59,7 +63,13 @@ async function listenOnTcp(server: NbdServer, address: ListenAddress, log: Logge
 }
 
 /** Brings everything up, the NBD socket last. */
-export async function startDaemon({ settings, log, cleanups, hardening }: StartOptions): Promise<Daemon> {
+export async function startDaemon({
+  settings,
+  log,
+  cleanups,
+  hardening,
+  onLeftOut,
+}: StartOptions): Promise<Daemon> {
   const { socketPath, controlPath, harden } = settings;
   const onFault = (message: string): void => log.error(message);
   const version = packageVersion();
@@ -82,12 +92,12 @@ export async function startDaemon({ settings, log, cleanups, hardening }: StartO
 
   const threadCount = settings.threadCount ?? defaultThreadCount();
   // Swap needs its threads just when there is no memory to start one. A plain disk's can wait for the work.
-  const threads = await CompressionThreads.start(threadCount, onFault, harden ? threadCount : 2);
+  const threads = await CompressionThreads.start(threadCount, onFault, harden ? threadCount : 1);
   cleanups.add(() => threads.stop());
   const registry = createRegistry(threads, onFault, supervisor);
   cleanups.add(async () => void (await Promise.all(registry.list().map(({ device }) => device.reset()))));
-  await addDevices(registry, settings.devices);
-  await startDevices(registry, settings.devices);
+  await addDevices(registry, settings.devices, onLeftOut);
+  await startDevices(registry, settings.devices, onLeftOut);
 
   const exports = exportsOf(registry);
   const findForClient: Exports['find'] = (name) => {
