@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
+import { renderChart } from '../../scripts/bench/harness/chart.js';
 import { splitAtMarkers, updateDocs } from '../../scripts/bench/harness/docs.js';
 import { isMet } from '../../scripts/bench/harness/report.js';
 import { findSuites, runSuite } from '../../scripts/bench/harness/suites.js';
@@ -61,6 +62,13 @@ t.test("updating the docs replaces one suite's figures and nothing else", async 
     updateDocs(folder, { ...result, name: 'three' }, ''),
     /needs the lines <!-- bench:three -->/,
   );
+});
+
+t.test('a line chart puts its points in proportion, on axes from zero', async (t) => {
+  const points = [0, 1, 2].map((step) => ({ x: 50 * step, y: 30 * step }));
+  const chart = renderChart({ title: 'Rise', series: ['a'], lines: [points], xUnit: 's' });
+  t.match(chart, 'points="56,324 380,194 704,64"');
+  t.match(chart, />0 s<[^]*>100 s</);
 });
 
 t.test('a suite that throws is reported, and what it started is stopped', async (t) => {

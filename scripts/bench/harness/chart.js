@@ -6,7 +6,8 @@ const WIDTH = 760;
 const MARGIN = 16;
 const BAR_HEIGHT = 16;
 const GROUP_GAP = 12;
-const BARS_TOP = 64;
+const PLOT_TOP = 64;
+const PLOT_HEIGHT = 260;
 const VALUE_ROOM = 56;
 const CHARACTER_WIDTH = 7;
 
@@ -27,13 +28,12 @@ function legend(series) {
 }
 
 /** Horizontal bars from zero: a group for each label, and in it a bar for each series that has a value. */
-export function renderChart({ title, unit, series, groups }) {
+function drawBars({ groups }) {
   const left = 2 * MARGIN + CHARACTER_WIDTH * Math.max(...groups.map(({ label }) => label.length));
   const largest = Math.max(0, ...groups.flatMap(({ values }) => values.filter(Number.isFinite)));
   const scale = (WIDTH - left - VALUE_ROOM) / (largest || 1);
-  const heading = unit ? `${title} (${unit})` : title;
-  const shapes = [text(MARGIN, 24, heading, ' font-size="15" font-weight="bold"'), ...legend(series)];
-  let y = BARS_TOP;
+  const shapes = [];
+  let y = PLOT_TOP;
   for (const { label, values } of groups) {
     const top = y;
     values.forEach((value, index) => {
@@ -46,10 +46,51 @@ export function renderChart({ title, unit, series, groups }) {
     shapes.push(text(left - 8, (top + y) / 2 + 3, label, ' text-anchor="end"'));
     y += GROUP_GAP;
   }
+  return { shapes, height: y };
+}
+
+/** Round values from zero to the first at or past `largest`. */
+function ticksTo(largest) {
+  const decade = 10 ** Math.floor(Math.log10(largest / 8));
+  const step = [1, 2, 5, 10].map((factor) => factor * decade).find((size) => largest / size <= 8);
+  return Array.from({ length: Math.ceil(largest / step) + 1 }, (_, index) => index * step);
+}
+
+/** A line for each series through its points, `{ x, y, mark }`, on axes from zero. */
+function drawLines({ lines, xUnit }) {
+  const [xTicks, yTicks] = ['x', 'y'].map((axis) =>
+    ticksTo(Math.max(...lines.flat().map((point) => point[axis]))),
+  );
+  const bottom = PLOT_TOP + PLOT_HEIGHT;
+  const xOf = (x) => Math.round(VALUE_ROOM + (x / xTicks.at(-1)) * (WIDTH - 2 * VALUE_ROOM));
+  const yOf = (y) => Math.round(bottom - (y / yTicks.at(-1)) * PLOT_HEIGHT);
+  const shapes = [
+    ...yTicks.flatMap((y) => [
+      box(xOf(0), yOf(y), xOf(xTicks.at(-1)) - xOf(0), 1, '#ddd'),
+      text(xOf(0) - 8, yOf(y) + 4, formatNumber(y), ' text-anchor="end"'),
+    ]),
+    ...xTicks.map((x) => text(xOf(x), bottom + 20, `${formatNumber(x)} ${xUnit}`, ' text-anchor="middle"')),
+    ...lines.flatMap((points, index) => [
+      `<polyline points="${points.map(({ x, y }) => `${xOf(x)},${yOf(y)}`).join(' ')}" fill="none" stroke="${colourOf(index)}" stroke-width="2"/>`,
+      ...points
+        .filter(({ mark }) => mark)
+        .map(({ x, y }) => box(xOf(x) - 3, yOf(y) - 3, 6, 6, colourOf(index))),
+    ]),
+  ];
+  return { shapes, height: bottom + 2 * MARGIN };
+}
+
+/** Bars for a chart that has `groups`, and lines for one that has `lines`. */
+export function renderChart(chart) {
+  const { title, unit, series } = chart;
+  const heading = unit ? `${title} (${unit})` : title;
+  const { shapes, height } = chart.lines ? drawLines(chart) : drawBars(chart);
   return [
-    `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${y}" viewBox="0 0 ${WIDTH} ${y}" role="img" font-family="sans-serif" font-size="13" fill="#222">`,
+    `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${height}" viewBox="0 0 ${WIDTH} ${height}" role="img" font-family="sans-serif" font-size="13" fill="#222">`,
     `<title>${escaped(heading)}</title>`,
-    box(0, 0, WIDTH, y, '#fff'),
+    box(0, 0, WIDTH, height, '#fff'),
+    text(MARGIN, 24, heading, ' font-size="15" font-weight="bold"'),
+    ...legend(series),
     ...shapes,
     '</svg>\n',
   ].join('\n');
