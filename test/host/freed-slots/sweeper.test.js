@@ -139,12 +139,17 @@ t.test('marks wait while they are in doubt, and after a stop for ever', async (t
   swap.isTrusted = true;
   await swap.settle();
   t.equal(rig.stats.originalBytes, PAGE);
+  const countListeners = () => [rig.device.readListeners.length, rig.device.writeListeners.length];
+  const listening = countListeners();
   swap.free(2);
   sweeper.look();
   sweeper.stop();
   await rig.pass(1000);
   t.equal(rig.stats.originalBytes, PAGE);
-  t.same([rig.device.readListeners, rig.device.writeListeners], [[], []]);
+  t.same(
+    countListeners(),
+    listening.map((count) => count - 1),
+  );
 });
 
 t.test('a read is enough to start a sweep, as during a swapoff', async (t) => {
