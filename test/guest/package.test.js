@@ -49,6 +49,11 @@ t.test(
 
     t.equal(facts['install.state'], 'inactive', 'installing starts nothing');
     t.match(facts['install.said'], 'systemctl enable --now uzram');
+    t.equal(
+      facts['install.released_swapoff'],
+      '{"devicePaths":[]}',
+      'a released daemon finds what it runs in order to stop',
+    );
     t.match(
       facts['start.swaps'],
       /^\/dev\/nbd0 .* 42$/,

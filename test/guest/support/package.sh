@@ -17,6 +17,7 @@ trap 'journalctl --quiet --output short-monotonic --unit uzram' EXIT
 
 try install dpkg --install "$old"
 fact install.state "$(systemctl is-active uzram)"
+fact install.released_swapoff "$(node /usr/lib/uzram/dist/daemon/swap/apart-main.js /run/uzram/nbd.sock)"
 echo 'swap-priority = 42' >/etc/uzram.conf.edit
 sed -i '/^\[zram0\]/r /etc/uzram.conf.edit' /etc/uzram.conf
 systemctl enable --now uzram || exit
