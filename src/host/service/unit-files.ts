@@ -4,7 +4,7 @@ import { mkdirSync, realpathSync, writeFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import type { DeviceSettings } from '../../config/device-settings.js';
 import type { Settings } from '../../config/settings.js';
-import { parseMountInfo, readKernelFile } from '../../linux/kernel-files.js';
+import { listKernelFolder, parseMountInfo, readKernelFile } from '../../linux/kernel-files.js';
 import { findAttachments } from '../attach/attachments.js';
 import { isWithin, JOURNAL_FOLDER } from './mount-holders.js';
 
@@ -26,6 +26,8 @@ interface HostMounts {
   readonly fstab: string;
   /** Where something other than this daemon's devices is mounted now. */
   readonly foreignMountPoints: readonly string[];
+  /** What the administrator has added to uzram.service. */
+  readonly serviceEdits: string;
 }
 
 export interface UnitPlan {
@@ -42,6 +44,23 @@ interface FstabEntry {
   readonly isTmpfs: boolean;
 }
 
+function readServiceEdits(): string {
+  const paths = ['/etc', '/run'].flatMap((base) => {
+    const unit = join(base, 'systemd/system/uzram.service');
+    const dropIns = listKernelFolder(`${unit}.d`).filter((name) => name.endsWith('.conf'));
+    return [unit, ...dropIns.map((name) => join(`${unit}.d`, name))];
+  });
+  return paths.map((path) => readKernelFile(path) ?? '').join('\n');
+}
+
+/** The paths of a unit's `RequiresMountsFor=` lines. */
+function parseRequiredPaths(unitText: string): string[] {
+  const lines = unitText.replaceAll('\\\n', ' ').matchAll(/^[ \t]*RequiresMountsFor[ \t]*=(.*)/gm);
+  return [...lines]
+    .flatMap(([, paths]) => paths.match(/"[^"]*"|'[^']*'|\S+/g) ?? [])
+    .map((word) => join(word.replace(/^["']|["']$/g, '').replaceAll('%%', '%')));
+}
+
 export function readHostMounts(socketPath: string): HostMounts {
   const own = findAttachments(socketPath).map(({ path }) => path);
   const mounts = parseMountInfo(readKernelFile('/proc/self/mountinfo') ?? '');
@@ -50,6 +69,7 @@ export function readHostMounts(socketPath: string): HostMounts {
     foreignMountPoints: mounts
       .filter(({ source }) => !own.includes(source))
       .map(({ mountPoint }) => mountPoint),
+    serviceEdits: readServiceEdits(),
   };
 }
 
@@ -112,6 +132,7 @@ function filesOf({ backingPath, algorithms }: DeviceSettings): string[] {
 
 export function planUnits({ devices }: Pick<Settings, 'devices'>, host: HostMounts): UnitPlan {
   const fstab = parseFstab(host.fstab);
+  const requiredPaths = parseRequiredPaths(host.serviceEdits);
   const files = new Map<string, string>();
   const unitsByDevice = new Map<string, string[]>();
   const ownMountPoints: string[] = [];
@@ -133,8 +154,10 @@ export function planUnits({ devices }: Pick<Settings, 'devices'>, host: HostMoun
     const isTaken = [...fstab.map((entry) => entry.mountPoint), ...host.foreignMountPoints].includes(
       mountPoint,
     );
-    if (isTaken || mount.length > MAX_UNIT_NAME_LENGTH) {
-      // A path has one mount unit, and this path's is another's. The service mounts on top of that.
+    // The daemon would wait for the mount unit, and that for the daemon.
+    const makesCycle = requiredPaths.some((path) => isWithin(path, mountPoint));
+    if (isTaken || makesCycle || mount.length > MAX_UNIT_NAME_LENGTH) {
+      // The service mounts by itself, on top of the path's one mount unit if that is another's.
       const users = isRemote ? 'remote-fs.target' : 'local-fs.target';
       const flush = !isRemote && isWithin(JOURNAL_FOLDER, mountPoint) ? ' systemd-journal-flush.service' : '';
       files.set(

@@ -19,8 +19,12 @@ function configFile(t, text) {
   return path;
 }
 
-const plan = (t, text, foreignMountPoints = []) =>
-  planUnits(loadSettings({ '--config': configFile(t, text) }), { fstab: FSTAB, foreignMountPoints });
+const plan = (t, text, foreignMountPoints = [], serviceEdits = '') =>
+  planUnits(loadSettings({ '--config': configFile(t, text) }), {
+    fstab: FSTAB,
+    foreignMountPoints,
+    serviceEdits,
+  });
 
 /** What systemd says of a boot with the service enabled, FSTAB, and these units. */
 function verifyBoot(t, unitPlan, dropIn = '') {
@@ -62,6 +66,20 @@ t.test('no place for a RAM disk or a file makes an ordering cycle', async (t) =>
     /cycle/,
     'and this check would see one',
   );
+});
+
+t.test('a drop-in that has the daemon require its own mount points makes no cycle', async (t) => {
+  const places = ['/var/log', '/var/tmp', '/srv/disk/a b', '/mnt/free'];
+  const text = `[zram0]\n${places.map((place, index) => `[zram${index + 1}]\nmount-point = ${place}\n`).join('')}`;
+  const dropIn =
+    'RequiresMountsFor=/var/log/ /var/tmp/deep \\\n "/srv/disk/a b"\n#RequiresMountsFor=/mnt/free\nRequiresMountsFor=/mnt';
+  const heeded = plan(t, text, [], dropIn);
+  t.same(verifyBoot(t, heeded, dropIn), []);
+  t.same(
+    [...heeded.files.keys()].filter((name) => name.endsWith('.mount')),
+    ['mnt-free.mount'],
+  );
+  t.match(verifyBoot(t, plan(t, text), dropIn).join(), /cycle/, 'as it would if it were not heeded');
 });
 
 t.test('the daemon waits for the disks that hold its files', async (t) => {
