@@ -45,9 +45,9 @@ function describeNextSteps({ socketPath, controlPath, devices, harden }: Setting
   ].join('\n');
 }
 
-async function checkSettings(settings: Settings): Promise<void> {
+async function checkSettings(settings: Settings, onLeftOut?: () => void): Promise<void> {
   const daemon = await import('../daemon/start-daemon.js');
-  await asUsageError(() => daemon.checkSettings(settings));
+  await asUsageError(() => daemon.checkSettings(settings, onLeftOut));
 }
 
 export async function runCheck(flags: Flags): Promise<void> {
@@ -81,7 +81,8 @@ export async function runServe(flags: Flags): Promise<void> {
     import('../daemon/log.js'),
     import('../daemon/serve.js'),
   ]);
-  await checkSettings(settings);
+  // Under systemd a device fails alone, and the start itself says why.
+  await checkSettings(settings, process.env.NOTIFY_SOCKET ? () => {} : undefined);
   const output = new DaemonLog(settings.logLevel);
   warn = (message) => output.logger.warn(message);
   earlyWarnings.forEach(warn);

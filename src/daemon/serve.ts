@@ -99,6 +99,7 @@ export async function serve({ settings, output, hardening, advice }: ServeOption
       log,
       cleanups,
       hardening,
+      onLeftOut: status.supervised ? (sentence) => log.error(sentence) : undefined,
     });
   } catch (error) {
     await cleanUp();
