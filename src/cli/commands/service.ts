@@ -53,21 +53,28 @@ async function runStep(step: Step, given: string | undefined, { config }: { conf
     const { prepareForSleep, wake } = await import('../../host/service/sleep.js');
     return step === 'sleep' ? prepareForSleep(say) : wake(say);
   }
+  const { findSockets, noteSocket } = await import('../../host/service/daemon-socket.js');
+  if (step === 'clean')
+    return (await import('../../host/service/activate.js')).clean(findSockets(config), say);
+  if (step === 'stop-device')
+    return (await import('../../host/service/start-units.js')).stopDevice(
+      findSockets(config)[0],
+      operand,
+      say,
+    );
   const { loadSettings } = await import('../../config/settings.js');
   const settings = await asUsageError(() => loadSettings({ '--config': config }));
-  if (step === 'clean')
-    return (await import('../../host/service/activate.js')).clean(settings.socketPath, say);
   // The unit's mask is for the daemon's files. Units and mount points are for everyone.
   process.umask(0o022);
   if (step === 'generate') {
     const { planUnits, readHostMounts, writeUnits } = await import('../../host/service/unit-files.js');
     return writeUnits(operand, planUnits(settings, readHostMounts(settings.socketPath)));
   }
-  await (await import('../connect.js')).connectToDaemon({ control: settings.controlPath });
+  const daemon = await (await import('../connect.js')).connectToDaemon({ control: settings.controlPath });
+  if (step !== 'start-device') noteSocket(config, settings.socketPath);
   if (step === 'activate') return (await import('../../host/service/activate.js')).activate(settings, say);
-  const { startDevice, startUnits, stopDevice } = await import('../../host/service/start-units.js');
-  if (step === 'start-units') return startUnits(settings, say);
-  return (step === 'start-device' ? startDevice : stopDevice)(settings, operand, say);
+  const { startDevice, startUnits } = await import('../../host/service/start-units.js');
+  return step === 'start-units' ? startUnits(settings, say) : startDevice(settings, daemon, operand, say);
 }
 
 export function registerService(program: Command): void {

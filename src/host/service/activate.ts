@@ -153,19 +153,28 @@ export async function isDaemonGone(socketPath: string): Promise<boolean> {
   return code === 'ECONNREFUSED' || code === 'ENOENT';
 }
 
-/** Takes down the swap and mounts that a killed daemon left, so that another may start. A live one's stay. */
-export async function clean(socketPath: string, say: Say): Promise<void> {
-  if (!(await isDaemonGone(socketPath))) return;
-  const status = new ServiceStatus();
-  setInterval(() => status.extendTimeout(), EXTEND_EVERY_MS).unref();
+async function cleanSocket(socketPath: string, say: Say): Promise<void> {
   const mounted = findAttachments(socketPath).filter(({ mountPoints }) => mountPoints.length > 0);
   const deepestFirst = mounted.sort(
     (left, right) => right.mountPoints[0].length - left.mountPoints[0].length,
   );
+  const failures: string[] = [];
   for (const { path, mountPoints } of deepestFirst) {
     // Lazily, since programs may hold on to files whose contents are lost anyway.
-    await runTool('umount', ['--lazy', '--all-targets', path]);
-    say(`unmounted ${mountPoints.join(' and ')}, whose daemon is gone`);
+    await runTool('umount', ['--lazy', '--all-targets', path]).then(
+      () => say(`unmounted ${mountPoints.join(' and ')}, whose daemon is gone`),
+      (error: unknown) => failures.push(messageOf(error)),
+    );
   }
+  // Whatever became of the mounts: the kernel goes on writing to dead swap.
   for (const path of await swapOff({ socketPath })) say(`released ${path}, whose daemon is gone`);
+  if (failures.length > 0) throw new Error(failures.join('; '));
+}
+
+/** Takes down the swap and mounts that a killed daemon left, so that another may start. A live one's stay. */
+export async function clean(socketPaths: readonly string[], say: Say): Promise<void> {
+  const status = new ServiceStatus();
+  setInterval(() => status.extendTimeout(), EXTEND_EVERY_MS).unref();
+  for (const socketPath of socketPaths)
+    if (await isDaemonGone(socketPath)) await cleanSocket(socketPath, say);
 }

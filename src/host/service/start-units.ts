@@ -1,7 +1,8 @@
 import { existsSync, mkdirSync, readFileSync, renameSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Settings } from '../../config/settings.js';
-import { messageOf } from '../../linux/errno.js';
+import type { ControlClient } from '../../control/socket/client.js';
+import { errnoCodeOf, messageOf } from '../../linux/errno.js';
 import { runTool } from '../tools.js';
 import { activateDevice, deactivateDevice, NO_SECTION, type Say } from './activate.js';
 import {
@@ -94,9 +95,20 @@ export async function startUnits(settings: Settings, say: Say): Promise<void> {
 }
 
 /** What a device's own unit runs. A RAM disk that has a mount unit is left for that to mount. */
-export async function startDevice(settings: Settings, name: string, say: Say): Promise<void> {
+export async function startDevice(
+  settings: Settings,
+  daemon: ControlClient,
+  name: string,
+  say: Say,
+): Promise<void> {
   const device = settings.devices.find((candidate) => candidate.name === name);
   if (!device?.use) throw new Error(`no [${name}] section applies to this host`);
+  // Any other failure shows in the steps that follow.
+  if (errnoCodeOf(await daemon.get(`${name}/disksize`).catch((error: unknown) => error)) === 'ENODEV') {
+    throw new Error(
+      `the daemon has no ${name}: \`journalctl -b -u uzram\` says why, unless the section is newer than its start`,
+    );
+  }
   const link = deviceLinkPath(name);
   // A daemon from before an upgrade has none.
   mkdirSync(SERVICE_FOLDER, { recursive: true });
@@ -109,7 +121,7 @@ export async function startDevice(settings: Settings, name: string, say: Say): P
 }
 
 /** The link goes with the device, or a mount unit could find another's file system behind it. */
-export async function stopDevice({ socketPath }: Settings, name: string, say: Say): Promise<void> {
+export async function stopDevice(socketPath: string, name: string, say: Say): Promise<void> {
   await deactivateDevice(socketPath, name, say);
   rmSync(deviceLinkPath(name), { force: true });
 }
