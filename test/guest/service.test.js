@@ -53,6 +53,7 @@ t.test('the installed service', options, async (t) => {
 
   t.match(facts['kill.memory'], /^(7|11)$/, 'after a kill, a program gets SIGBUS or SIGSEGV, not zeros');
   t.match(facts['kill.swaps'], ONE_SWAP, 'and the service comes back');
+  t.equal(facts['kill.failures'], '', "no device's unit starts before the new daemon");
   t.equal(facts['kill.files'], 'lost+found');
 
   t.ok(facts['poweroff.swapped'] >= 24);

@@ -3,7 +3,7 @@
 . test/guest/systemd/common.sh
 scripts/install --units-only
 systemctl start uzram || exit
-swap_out_file 130
+swap_out_file 190
 mkdir /run/test/ballast && mount -t tmpfs -o noswap,size=1G ballast /run/test/ballast
 # systemd would unmount it first, and so make room.
 systemd-run --quiet --unit pin --property DefaultDependencies=no --property OOMScoreAdjust=-1000 \

@@ -50,7 +50,8 @@ fact hibernate.resume "$(cat /sys/power/resume)"
 fact hibernate.swaps "$(swaps)"
 
 step 'no room'
-swap_out large 130
+# Too much even with the memory that the pool gives back during a swapoff.
+swap_out large 190
 hold --ballast $(($(meminfo_mib MemAvailable) - 60))
 rm /run/test/systemd-suspend
 try crowded.suspend systemctl start suspend.target
@@ -59,7 +60,8 @@ fact crowded.swaps_seen "$(swaps_seen_by systemd-suspend)"
 fact crowded.reason "$(journalctl --quiet --output cat --unit uzram-sleep | grep 'cannot sleep')"
 
 step restart
-printf 'set!size = echo 32\r\n[zram1]\r\nZRAM-Size = size\r\nmount-point = /srv/ram disk\r\nfs-type = ext4\r\n' | install -D /dev/stdin /etc/uzram.conf.d/disk.conf
+# The command fails in the clean-up after a kill, where systemd sets that variable.
+printf 'set!size = test -z "$SERVICE_RESULT" && echo 32\r\n[zram1]\r\nZRAM-Size = size\r\nmount-point = /srv/ram disk\r\nfs-type = ext4\r\n' | install -D /dev/stdin /etc/uzram.conf.d/disk.conf
 systemctl restart --no-block uzram
 restarted_at=$SECONDS
 explains() { property StatusText | grep -q -e 'do not fit' -e 'killed by'; }
@@ -83,7 +85,10 @@ swap_out victim 8
 echo old >'/srv/ram disk/file'
 kill -KILL "$(property MainPID)"
 came_back() { [ "$(property NRestarts)" = 1 ] && state_is running; }
-await came_back
+settled() { came_back || { [ "$(property NRestarts)" != 0 ] && state_is failed; }; }
+await settled
+came_back || exit
+fact kill.failures "$(journalctl --quiet --output cat --unit 'uzram-disk@*' --unit 'uzram-swap@*' | grep -i fail)"
 fact kill.memory "$(check_memory victim)"
 fact kill.swaps "$(swaps)"
 fact kill.files "$(ls '/srv/ram disk')"
