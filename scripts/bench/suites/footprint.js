@@ -65,7 +65,8 @@ export async function run({ quick, corpus }) {
       `In one boot of a guest with ${GUEST_MIB} MiB, two CPUs and Linux ${guestKernelRelease()}, eight programs ` +
       `grow side by side to ${loadMiB} MiB of the corpus in a cgroup of ${limitMiB} MiB, and touch ${touches} pages ` +
       'at random, changing half of them. Five end, and the others rest until the policy is done and then check every ' +
-      'page. The memory of a device is all that the host has lost since before it was set up: the fall in free ' +
+      'page. Kernel zram is compacted for its figure at rest. ' +
+      'The memory of a device is all that the host has lost since before it was set up: the fall in free ' +
       "memory and caches, less the programs' own. So it counts the daemon, its locked code, and the kernel's tables. " +
       `It leaves out memory that is kept free: vm.min_free_kbytes was ${minFreeBefore} before the service and ` +
       `${minFreeAfter} under it. The swap from which uzram takes less is not measured but extended in a straight ` +

@@ -28,6 +28,9 @@ after_phase() {
   if [ "$name" = uzram ]; then
     sleep "$rest_seconds"
     until [ "$(policy_stat busy)" = 0 ] && sleep 16 && [ "$(policy_stat busy)" = 0 ]; do sleep 2; done
+  else
+    # The kernel would do this by itself once the whole host ran short of memory.
+    echo 1 >/sys/block/zram0/compact
   fi
   sample rested
 }
