@@ -8,7 +8,7 @@ type Signature = readonly [description: string, offset: number, magic: string];
 
 /** The first match names the store, so the vaguest come last. */
 const SIGNATURES_FROM_START: readonly Signature[] = [
-  ['a LUKS started', 0, 'LUKS\xba\xbe'],
+  ['a LUKS volume', 0, 'LUKS\xba\xbe'],
   ['an XFS file system', 0, 'XFSB'],
   ['a squashfs image', 0, 'hsqs'],
   ['a cramfs image', 0, '\x45\x3d\xcd\x28'],
@@ -21,13 +21,13 @@ const SIGNATURES_FROM_START: readonly Signature[] = [
   ['a Ceph BlueStore device', 0, 'bluestore block device'],
   ['a dm-verity hash device', 0, 'verity\0\0'],
   ['a dm-integrity device', 0, 'integrt\0'],
-  ['a VDO started', 0, 'dmvdo001'],
+  ['a VDO volume', 0, 'dmvdo001'],
   ['an APFS container', 32, 'NXSB'],
   ['an md RAID member', 0, MD_MAGIC],
   ['an md RAID member', 4 * KIB, MD_MAGIC],
   ['a bcache device', 4 * KIB + 24, '\xc6\x85\x73\xf6\x4e\x1a\x45\xca'],
   ['a bcachefs file system', 4 * KIB + 24, '\xc6\x85\x73\xf6\x66\xce\x90\xa9'],
-  ...[0, 512, 1024, 1536].map((offset): Signature => ['an LVM physical started', offset, 'LABELONE']),
+  ...[0, 512, 1024, 1536].map((offset): Signature => ['an LVM physical volume', offset, 'LABELONE']),
   ['a ZFS pool member', 128 * KIB - 40, '\x11\x7a\x0c\xb1\x7a\xda\x10\x02'],
   ['a btrfs file system', 64 * KIB + 64, '_BHRfS_M'],
   ['a ReiserFS file system', 64 * KIB + 52, 'ReIsEr'],
@@ -45,7 +45,7 @@ const SIGNATURES_FROM_START: readonly Signature[] = [
     ['a hibernation image', pageKiB * KIB - 10, 'S1SUSPEND'],
     ['a hibernation image', pageKiB * KIB - 10, 'ULSUSPEND'],
   ]),
-  ['a BitLocker started', 3, '-FVE-FS-'],
+  ['a BitLocker volume', 3, '-FVE-FS-'],
   ['an NTFS file system', 3, 'NTFS    '],
   ['an exFAT file system', 3, 'EXFAT   '],
   ['a FAT file system', 54, 'FAT1'],

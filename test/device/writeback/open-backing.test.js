@@ -147,6 +147,10 @@ const FORMATTERS = [
   [/qcow2/, (path) => run('qemu-img', 'create', '-f', 'qcow2', path, '1G')],
   [/VHDX/, (path) => run('qemu-img', 'create', '-f', 'vhdx', path, '8M')],
   [/VDI/, (path) => run('qemu-img', 'create', '-f', 'vdi', path, '1G')],
+  [/a LUKS volume/, (path) => patch(path, 0, Buffer.from('LUKS\xba\xbe', 'latin1'))],
+  [/an LVM physical volume/, (path) => patch(path, 512, Buffer.from('LABELONE'))],
+  [/a VDO volume/, (path) => patch(path, 0, Buffer.from('dmvdo001'))],
+  [/a BitLocker volume/, (path) => patch(path, 3, Buffer.from('-FVE-FS-'))],
   [/btrfs/, (path) => patch(path, 65600, Buffer.from('_BHRfS_M'))],
   ...[4096, 4 * MIB - 8192, 4 * MIB - 65536].map((offset) => [
     /md RAID/,
