@@ -25,7 +25,7 @@ const CHECK_INTERVAL_MS = 250;
 const DUTY_PERCENT = 50;
 /** When more than this share of all members has been dead for this long, the repacking is thorough. */
 const MAX_DEAD_SHARE = 1 / 16;
-const MAX_LINGERING_MS = 4000;
+const THOROUGH_DELAY_MS = 4000;
 
 /** What upkeep needs of a started device. */
 interface DeviceParts {
@@ -43,7 +43,7 @@ interface DeviceParts {
  */
 export class Upkeep {
   private active = false;
-  /** When too many dead members will have lingered too long. Waiting lets a wave of deaths end first. */
+  /** When too many dead members will have stayed too long. Waiting lets a wave of deaths end first. */
   private thoroughAtMs = Infinity;
   private cancelTimer: (() => void) | undefined = undefined;
 
@@ -100,7 +100,7 @@ export class Upkeep {
       groups.deadInPool > (groups.deadInPool + counters.tierPages[TierIndex.grouped]) * MAX_DEAD_SHARE;
     const due = tooManyDead && nowMs >= this.thoroughAtMs;
     if (due || !tooManyDead) this.thoroughAtMs = Infinity;
-    else if (wasActive) this.thoroughAtMs = Math.min(this.thoroughAtMs, nowMs + MAX_LINGERING_MS);
+    else if (wasActive) this.thoroughAtMs = Math.min(this.thoroughAtMs, nowMs + THOROUGH_DELAY_MS);
     return due;
   }
 }

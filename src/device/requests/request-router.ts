@@ -10,7 +10,8 @@ import {
 } from '../block-device.js';
 import type { Traffic } from '../store/counters.js';
 import type { PageStore } from '../store/page-store.js';
-import { clearPages, pageAt, pageFrom, wholePagesIn } from './page-range.js';
+import { pageAt, pageFrom, wholePagesIn } from './page-range.js';
+import { clearPages } from './clear-pages.js';
 import { PageReader } from './page-reader.js';
 import { NOT_SHARED, PageWriter } from './page-writer.js';
 import { RangeLocks } from './range-locks.js';

@@ -6,7 +6,8 @@ import type { PageStore } from '../store/page-store.js';
 import { Staging } from '../store/staging.js';
 import { OVER_BUDGET } from '../store/table-budget.js';
 import { SharedBuffers } from '../turns.js';
-import { clearPages, mustZeroPart, nextPieceBytes, pageAt, pageFrom, zeroPage } from './page-range.js';
+import { nextPieceBytes, pageAt, pageFrom } from './page-range.js';
+import { clearPages, mustZeroPart, zeroPage } from './clear-pages.js';
 import type { PageReader } from './page-reader.js';
 import { NOT_SHARED, type PageWriter } from './page-writer.js';
 

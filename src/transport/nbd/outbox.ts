@@ -50,12 +50,12 @@ export class Outbox {
     this.buffer!.bytes.set(bytes, at);
   }
 
-  /** While congested, replies go on naps instead, and `onProgress` tells when to try again. */
+  /** While congested, replies go on gathering instead, and `onProgress` tells when to try again. */
   flush(): void {
     if (!this.congested) this.sendGathered();
   }
 
-  /** Sends whole replies from a buffer of their own, and then gives it back to the buffers. */
+  /** Sends whole replies from a buffer of their own, and then gives that back. */
   send(buffer: ConnectionBuffer, sizeBytes: number, onSent?: () => void): void {
     const sentBytes =
       this.waiting.length === 0 && sizeBytes > 0 ? this.sink.trySend(buffer.address, sizeBytes) : 0;
