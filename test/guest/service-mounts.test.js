@@ -16,13 +16,19 @@ t.test("RAM disks are systemd's mounts, from boot to power-off", options, async 
 
   t.equal(facts['boot.states'], 'active active active active active');
   t.match(facts['boot.swaps'], ONE_SWAP);
+  t.equal(facts['boot.freed_slots'], 'tracking', 'the sandbox allows BPF');
   t.equal(facts['boot.disks'], '/srv/parent/ram disk,/var/log');
   t.equal(facts['boot.cycles'], '0');
   t.equal(facts['boot.reloads'], '0', 'the generator had made every unit');
   t.equal(facts['boot.flush_waited'], '1', 'the journal is flushed after /var/log is mounted');
   t.equal(facts['boot.journal'], '1', 'and still has what was logged before');
   t.equal(facts['boot.files'], 'from-user lost+found', 'a mount comes after its parent, and before its user');
-  t.equal(facts['boot.failed'], 'uzram-disk@zram3.service', 'a device that cannot be made fails alone');
+  t.equal(
+    facts['boot.failed'],
+    'uzram-disk@zram3.service uzram-swap@zram4.service',
+    'a device that cannot be made fails alone',
+  );
+  t.match(facts['boot.refused'], /zram4 is left out: .*writeback-device: .* the daemon has no zram4/);
   t.match(facts['boot.reason'], 'cannot set up zram3: mkfs.nosuchfs is not installed');
 
   t.equal(facts['single.stopped'], '/active active', "a device's unit stops that device alone");

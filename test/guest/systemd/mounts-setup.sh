@@ -17,6 +17,9 @@ mount-point = /srv/parent/ram disk
 zram-size = 8
 mount-point = /var/tmp
 fs-type = nosuchfs
+[zram4]
+zram-size = 8
+writeback-device = /dev/null
 END
 # A tmpfs is mounted after swap.target, which the daemon comes before.
 echo 'tmpfs /srv/parent tmpfs defaults 0 0' >/etc/fstab

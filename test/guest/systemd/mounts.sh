@@ -15,11 +15,16 @@ fact boot.disks "$(ram_disks)"
 fact boot.failed "$(failed_units)"
 journalctl --boot --quiet --output cat >/run/test/journal
 fact boot.reason "$(grep 'cannot set up' /run/test/journal)"
+fact boot.refused "$(grep -e 'is left out' -e 'has no zram' /run/test/journal | paste -sd ' ')"
 fact boot.cycles "$(cat /run/test/journal <(dmesg) | grep -ci 'ordering cycle')"
 fact boot.reloads "$(grep -c '^Reloading' /run/test/journal)"
 fact boot.journal "$(grep -c 'is ready on' /run/test/journal)"
 fact boot.flush_waited $(($(started_at InactiveExit systemd-journal-flush) >= $(started_at ActiveEnter var-log.mount)))
 fact boot.files "$(cd '/srv/parent/ram disk' && echo *)"
+freed_slots() { bin/uzram status --noheadings --output FREED-SLOTS zram0 | xargs; }
+is_settled() { [[ $(freed_slots | tee /run/test/freed-slots) == @(tracking|discard) ]]; }
+await is_settled
+fact boot.freed_slots "$(</run/test/freed-slots)"
 
 step 'one device'
 systemctl stop uzram-swap@zram0
@@ -37,7 +42,7 @@ mkdir /var/log/journal && journalctl --relinquish-var && journalctl --flush
 systemd-run --quiet --unit holder --uid nobody sh -c 'cd /var/log && exec sleep 1000'
 await fuser --silent /var/log
 mount -t tmpfs -o uid=12,gid=34,mode=2750 taken /srv/taken
-sed -i -e 's/nosuchfs/ext4/' -e 's|/srv/parent/ram disk|/srv/taken|' /etc/uzram.conf
+sed -i -e '/zram4/,$d' -e 's/nosuchfs/ext4/' -e 's|/srv/parent/ram disk|/srv/taken|' /etc/uzram.conf
 systemctl stop user
 pid=$(property MainPID)
 systemctl restart uzram &
