@@ -6,11 +6,12 @@ import {
   OOM_ADJUSTMENT_PATH,
   type StepName,
 } from '../host/guard/hardening-steps.js';
+import { findSymbolTables } from '../linux/elf.js';
 import { errnoCodeOf, messageOf } from '../linux/errno.js';
 import { restartProcess } from '../linux/exec.js';
 import { writeKernelFile } from '../linux/kernel-files.js';
 import { failureOf, libc } from '../linux/libc.js';
-import type { Address } from '../linux/memory.js';
+import { type Address, hostPageBytes, roundUpToHostPage } from '../linux/memory.js';
 import { isIoFlusher, SchedulingPolicy, setIoFlusher, setPolicyOfAllThreads } from '../linux/threads.js';
 
 const MLOCK_ONFAULT = 1;
@@ -23,10 +24,17 @@ const mlock2 = libc.func('int mlock2(uintptr_t, size_t, unsigned int)') as (
   sizeBytes: number,
   flags: number,
 ) => number;
+const munlock = libc.func('int munlock(uintptr_t, size_t)') as (
+  address: Address,
+  sizeBytes: number,
+) => number;
 
-interface FileMapping {
+interface Range {
   readonly address: Address;
   readonly sizeBytes: number;
+}
+
+interface FileMapping extends Range {
   readonly executable: boolean;
 }
 
@@ -45,13 +53,31 @@ export function parseFileMappings(maps: string): FileMapping[] {
  * Keeps code in memory, where a host under pressure would drop it and have to read it back before each reply.
  * `mlockall` is no way to do that: V8 aborts when it cannot give locked heap pages back.
  */
-function lockFileMappings(): void {
-  for (const { address, sizeBytes, executable } of parseFileMappings(
-    readFileSync('/proc/self/maps', 'utf8'),
-  )) {
+function lockFileMappings(unneeded: readonly Range[]): void {
+  const maps = readFileSync('/proc/self/maps', 'utf8');
+  for (const { address, sizeBytes, executable } of parseFileMappings(maps)) {
+    if (unneeded.some((range) => range.address === address)) continue;
     const eager = executable || sizeBytes <= MAX_EAGER_BYTES;
     if (mlock2(address, sizeBytes, eager ? 0 : MLOCK_ONFAULT) !== 0) throw failureOf('mlock');
   }
+  for (const { address, sizeBytes } of unneeded) munlock(address, sizeBytes);
+}
+
+/** Node's symbols take 7 MiB. With every call bound at the start, only the loading of a library reads them. */
+function findUnneededPages(): Range[] {
+  const lines = readFileSync('/proc/self/maps', 'utf8').split('\n');
+  const fileStart = parseFileMappings(lines.find((line) => line.endsWith(` ${process.execPath}`)) ?? '').at(
+    0,
+  );
+  if (!process.env.LD_BIND_NOW || fileStart === undefined) return [];
+  return findSymbolTables('/proc/self/exe')
+    .filter(
+      ({ offset, sizeBytes }) => offset + sizeBytes <= fileStart.sizeBytes && sizeBytes > 2 * hostPageBytes,
+    )
+    .map(({ offset, sizeBytes }) => ({
+      address: fileStart.address + roundUpToHostPage(offset),
+      sizeBytes: roundUpToHostPage(sizeBytes) - 2 * hostPageBytes,
+    }));
 }
 
 /** Holds the process ID once the process has restarted, so that a child never takes it for its own. */
@@ -61,7 +87,7 @@ const RESTARTED_VARIABLE = 'UZRAM_RESTARTED_PID';
 const REAL_TIME_PRIORITY = 1;
 
 /** A young heap that grows, or four compilers at once, would take megabytes of that reserve in one go. */
-const NODE_OPTIONS = ['--max-semi-space-size=2', '--v8-pool-size=1'];
+const NODE_OPTIONS = ['--max-semi-space-size=1', '--v8-pool-size=1'];
 
 /**
  * Makes the process fit to serve the host's swap; docs/swap-safety.md gives the reason for each step.
@@ -86,9 +112,8 @@ export function harden(warn: (message: string) => void): Hardening {
   const moved = !isKeptOutOfSwap(process.pid) && attempt('noSwap', joinGroupWithoutSwap);
   const marked = !isIoFlusher() && attempt('ioFlusher', () => setIoFlusher(true));
   if ((moved || marked) && process.env[RESTARTED_VARIABLE] !== String(process.pid)) {
-    attempt('ioFlusher', () =>
-      restartProcess(NODE_OPTIONS, { ...process.env, [RESTARTED_VARIABLE]: String(process.pid) }),
-    );
+    const environment = { ...process.env, LD_BIND_NOW: '1', [RESTARTED_VARIABLE]: String(process.pid) };
+    attempt('ioFlusher', () => restartProcess(NODE_OPTIONS, environment));
   }
   const repairs: Hardening['repairs'] = failures.has('noSwap') ? {} : { noSwap: rememberGroup() };
   const repeatable = [
@@ -96,7 +121,9 @@ export function harden(warn: (message: string) => void): Hardening {
     ['oomImmunity', () => writeKernelFile(OOM_ADJUSTMENT_PATH, -1000)],
   ] as const;
   for (const [step, action] of repeatable) if (attempt(step, action)) repairs[step] = action;
-  attempt('lockedCode', lockFileMappings);
+  let unneeded: Range[] | undefined;
+  const lockCode = (): void => lockFileMappings((unneeded ??= findUnneededPages()));
+  attempt('lockedCode', lockCode);
 
   const report = (step: StepName): void => {
     const { goal, risk, remedy } = describeStep(step);
@@ -110,7 +137,7 @@ export function harden(warn: (message: string) => void): Hardening {
   return {
     repairs,
     lockNewCode() {
-      if (!failures.has('lockedCode') && !attempt('lockedCode', lockFileMappings)) report('lockedCode');
+      if (!failures.has('lockedCode') && !attempt('lockedCode', lockCode)) report('lockedCode');
     },
   };
 }

@@ -26,7 +26,10 @@ export class Watchdog {
     sysrqPath = '/proc/sysrq-trigger',
   ) {
     const workerData: WatchdogData = { words: this.words, sysrqFd: openSync(sysrqPath, 'r+') };
-    this.worker = new Worker(new URL('watchdog-main.js', import.meta.url), { workerData });
+    this.worker = new Worker(new URL('watchdog-main.js', import.meta.url), {
+      workerData,
+      resourceLimits: { maxYoungGenerationSizeMb: 2 },
+    });
     this.worker.on('error', (error) => warn(`the watchdog thread ended: ${error.message}`));
     this.worker.on('exit', () => closeSync(workerData.sysrqFd)).unref();
   }

@@ -12,7 +12,7 @@ const STUCK_LOOKS = 4;
 const LOOKS_AFTER_KILL = 10;
 const WARM_UP_LOOKS = 500;
 /** Of 64 KiB each: more than both halves of the young heap. */
-const WARM_UP_ARRAYS = 72;
+const WARM_UP_ARRAYS = 40;
 
 const write = libc.func('int write(int, uintptr_t, size_t)') as (
   fd: number,

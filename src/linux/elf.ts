@@ -1,0 +1,38 @@
+import { closeSync, openSync, readSync } from 'node:fs';
+
+// Offsets in the 64-bit file header, and in a section's header.
+const SECTIONS_OFFSET = 0x28;
+const SECTION_COUNT = 0x3c;
+const [TYPE, OFFSET, SIZE, LINK] = [4, 0x18, 0x20, 0x28];
+const HEADER_BYTES = 64;
+const SHT_DYNSYM = 11;
+
+export interface FileRange {
+  readonly offset: number;
+  readonly sizeBytes: number;
+}
+
+/** Where a program keeps the symbols that it exports, and their names. Nowhere, if its sections were stripped. */
+export function findSymbolTables(path: string): FileRange[] {
+  const fd = openSync(path, 'r');
+  const headerAt = (offset: number): Buffer => {
+    const header = Buffer.alloc(HEADER_BYTES);
+    readSync(fd, header, 0, HEADER_BYTES, offset);
+    return header;
+  };
+  try {
+    const file = headerAt(0);
+    const sections = Array.from({ length: file.readUInt16LE(SECTION_COUNT) }, (_, index) =>
+      headerAt(Number(file.readBigUInt64LE(SECTIONS_OFFSET)) + index * HEADER_BYTES),
+    );
+    return sections
+      .filter((section) => section.readUInt32LE(TYPE) === SHT_DYNSYM)
+      .flatMap((symbols) => [symbols, sections[symbols.readUInt32LE(LINK)]])
+      .map((section) => ({
+        offset: Number(section.readBigUInt64LE(OFFSET)),
+        sizeBytes: Number(section.readBigUInt64LE(SIZE)),
+      }));
+  } finally {
+    closeSync(fd);
+  }
+}
