@@ -1,10 +1,11 @@
 import { statSync } from 'node:fs';
-import { keepYoungHeapSmall } from '../codec/threads/young-heap.js';
+import { keepOldHeapSmall } from '../codec/threads/small-heap.js';
 import type { Flags } from '../config/given-values.js';
 import { defaultSocketPath } from '../config/paths.js';
 import { loadSettings, type Settings } from '../config/settings.js';
 import { harden } from '../daemon/hardening.js';
 import type { Hardening } from '../host/guard/hardening-steps.js';
+import { keepMallocSmall } from '../linux/own-process.js';
 import { asUsageError, exitIfReaderLeft } from './errors.js';
 import { formatSize, shellWord } from './format.js';
 
@@ -66,7 +67,6 @@ function refusePipes({ files }: Settings): void {
 }
 
 export async function runServe(flags: Flags): Promise<void> {
-  keepYoungHeapSmall();
   const settings = await asUsageError(() => loadSettings(flags));
   const earlyWarnings = [...settings.warnings];
   let warn = (message: string): void => void earlyWarnings.push(message);
@@ -75,6 +75,10 @@ export async function runServe(flags: Flags): Promise<void> {
   if (settings.harden) {
     await asUsageError(() => refusePipes(settings));
     hardening = harden((message) => warn(message));
+  } else {
+    // Not for swap: what is given back would have to come out of the reserve again, and so would a compaction.
+    keepOldHeapSmall();
+    keepMallocSmall();
   }
 
   const [{ DaemonLog }, { serve }] = await Promise.all([

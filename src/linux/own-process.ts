@@ -26,6 +26,29 @@ export function allowBackgroundWrites(): void {
   signal(constants.signals.SIGTTOU, SIG_IGN);
 }
 
+const M_TRIM_THRESHOLD = -1;
+const M_ARENA_MAX = -8;
+
+/** Does nothing with musl, which lacks these and keeps little anyway. */
+function callGlibc(declaration: string, ...values: number[]): void {
+  try {
+    libc.func(declaration)(...values);
+  } catch {
+    // The memory stays with malloc.
+  }
+}
+
+/** glibc gives each thread an arena of its own, and lets each keep megabytes that have been freed. */
+export function keepMallocSmall(): void {
+  callGlibc('int mallopt(int, int)', M_ARENA_MAX, 1);
+  callGlibc('int mallopt(int, int)', M_TRIM_THRESHOLD, 128 * 1024);
+}
+
+/** Gives the host the free pages between those that malloc has in use. */
+export function trimMalloc(): void {
+  callGlibc('int malloc_trim(size_t)', 0);
+}
+
 const CLOCK_MONOTONIC = 1;
 // struct sigevent, in 32-bit words. Its zeroed sigev_notify means "send a signal".
 const EVENT_WORDS = 16;

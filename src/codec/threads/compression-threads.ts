@@ -1,6 +1,7 @@
 import { availableParallelism } from 'node:os';
 import { type Clock, systemClock } from '../../linux/clock.js';
 import { ErrnoError, messageOf } from '../../linux/errno.js';
+import { trimMalloc } from '../../linux/own-process.js';
 import type { CodecSpec } from '../codec.js';
 import type { Compressed } from '../filters.js';
 import { createCodec } from '../registry.js';
@@ -124,6 +125,7 @@ export class CompressionThreads {
     for (const worker of workers.slice(this.lastingWorkers)) {
       this.workers.delete(worker);
       this.unstarted++;
+      worker.worker.once('exit', trimMalloc);
       worker.send({ kind: 'end' });
     }
   };

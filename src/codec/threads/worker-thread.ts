@@ -2,7 +2,7 @@ import { Worker } from 'node:worker_threads';
 import { messageOf } from '../../linux/errno.js';
 import type { Compressed } from '../filters.js';
 import type { BackgroundJob, JobBoard, Order, Report } from './job-board.js';
-import { keepYoungHeapSmall } from './young-heap.js';
+import { keepYoungHeapSmall } from './small-heap.js';
 
 /** The serving thread's end of one compression thread. */
 export class WorkerThread {

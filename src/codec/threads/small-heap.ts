@@ -6,4 +6,11 @@ import { setFlagsFromString } from 'node:v8';
  */
 export function keepYoungHeapSmall(): void {
   setFlagsFromString('--semi-space-growth-factor=1');
+  // So small a heap is not worth waking other threads for.
+  setFlagsFromString('--no-parallel-scavenge');
+}
+
+/** Has V8 compact its old generation at each collection, and collect it soon after work. Compiled code is the same. */
+export function keepOldHeapSmall(): void {
+  setFlagsFromString('--optimize-for-size');
 }
