@@ -17,6 +17,18 @@ function processMeters(pid) {
     1024 * /^Rss: +(\d+)/m.exec(readFileSync(`/proc/${pid}/smaps_rollup`, 'utf8'))[1];
   return {
     cpuSeconds: () => readdirSync(`/proc/${pid}/task`).reduce((sum, tid) => sum + threadCpuNs(tid), 0) / 1e9,
+    /** Context switches of all threads, over some seconds. */
+    async wakeUpsPerSecond(seconds) {
+      const count = () =>
+        readdirSync(`/proc/${pid}/task`)
+          .flatMap((tid) =>
+            readFileSync(`/proc/${pid}/task/${tid}/status`, 'utf8').match(/(?<=ctxt_switches:\s)\d+/g),
+          )
+          .reduce((sum, switches) => sum + Number(switches), 0);
+      const before = count();
+      await sleep(seconds * 1000);
+      return (count() - before) / seconds;
+    },
     /** RSS, once a second has passed in which it did not move. */
     async settledResidentBytes() {
       let bytes = residentBytes();
