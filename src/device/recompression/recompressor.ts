@@ -37,7 +37,7 @@ export class Recompressor {
 
   /** How many single pages to take in one step: few if the serving thread has to compress them itself. */
   get pagesPerStep(): number {
-    return this.store.environment.threads.workers.size > 0 ? MAX_GROUP_PAGES : 2;
+    return this.store.environment.threads.count > 1 ? MAX_GROUP_PAGES : 2;
   }
 
   /** The configured secondaries, in order. */
