@@ -57,6 +57,8 @@ fact cut.left "$(mm_stat 1)"
 umount /mnt
 fsck.ext4 -fy /dev/nbd1 >/dev/null
 mount -o discard /dev/nbd1 /mnt
+# ext4 may put the new file beside the remains of the old, and the new limit has no room for both.
+rm -f /mnt/file && sync && fstrim /mnt
 try refilled fill
 try cured uzram doctor --socket $S
 umount /mnt
