@@ -10,7 +10,7 @@ const RESTING_MIB = 62;
 const RESTING_WAKE_UPS = 2;
 /** By then an idle compression thread has ended, and V8 has shrunk its heap. */
 const SETTLING_SECONDS = 30;
-const COUNTING_SECONDS = 10;
+const COUNTING_SECONDS = 30;
 
 /** All in MiB. */
 async function measure(context, algorithm) {
