@@ -62,7 +62,11 @@ export class Demoter {
     };
     const countFresh = (): number => planned.filter((page) => isFresh(store.slots.meta(page))).length;
     const freshBefore = countFresh();
-    const { recompressed } = await grouper.form(planned, (index, meta) => isFresh(meta) && isCold(index), how);
+    const { recompressed } = await grouper.form(
+      planned,
+      (index, meta) => isFresh(meta) && isCold(index),
+      how,
+    );
     this.triedPages += Math.max(0, freshBefore - countFresh());
     this.counters.pages_grouped += recompressed;
   }

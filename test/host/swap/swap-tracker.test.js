@@ -69,13 +69,14 @@ async function swappingHost(t, options) {
 t.test('all but the header is freed, except what is written the moment after', async (t) => {
   const host = await swappingHost(t);
   t.ok(host.tracker.isSwap('zram0'));
+  const listenersWithArea = host.rig.device.writeListeners.length;
   host.list();
   await host.rig.write(17 * PAGE + 512, Buffer.alloc(512, 2));
   t.same(host.events, ['start', 'end'], 'the write itself shows the end');
   t.notOk(host.tracker.isSwap('zram0'), 'so the reserve cannot refuse it');
   await host.settle();
   t.same(host.stored(), [0, 17]);
-  t.equal(host.rig.device.writeListeners.length, 1, 'the area lets go');
+  t.equal(host.rig.device.writeListeners.length, listenersWithArea - 1, 'the area lets go');
 });
 
 t.test('the header is a host page', async (t) => {

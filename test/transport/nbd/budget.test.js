@@ -15,16 +15,19 @@ t.setTimeout(300_000);
 /** A server, and the most that its buffers have come to, free ones included. */
 async function startWatched(t, stallMs, device) {
   const setup = await startServer(t, { limits: { stallMs }, device });
-  const { pool, budget } = setup.server.host;
-  const watch = { ...setup, pool, budget, peakBytes: 0 };
-  const { take } = pool;
-  pool.take = (sizeBytes) => {
-    const buffer = take.call(pool, sizeBytes);
-    watch.peakBytes = Math.max(watch.peakBytes, pool.lentLongBytes + pool.lentWorkingBytes + pool.warmBytes);
+  const { buffers, budget } = setup.server.host;
+  const watch = { ...setup, buffers, budget, peakBytes: 0 };
+  const { take } = buffers;
+  buffers.take = (sizeBytes) => {
+    const buffer = take.call(buffers, sizeBytes);
+    watch.peakBytes = Math.max(
+      watch.peakBytes,
+      buffers.lentLongBytes + buffers.lentWorkingBytes + buffers.warmBytes,
+    );
     return buffer;
   };
   watch.many = (count) => Promise.all(Array.from({ length: count }, () => setup.attached()));
-  watch.isAllBack = () => pool.lentLongBytes + pool.lentWorkingBytes === 0;
+  watch.isAllBack = () => buffers.lentLongBytes + buffers.lentWorkingBytes === 0;
   return watch;
 }
 

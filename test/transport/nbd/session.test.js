@@ -27,7 +27,7 @@ const DEVICE_BYTES = 4096;
 const device = new MemoryDevice(DEVICE_BYTES);
 const scratch = new Region(2 ** 21);
 
-class CountingPool extends ConnectionBuffers {
+class CountingBuffers extends ConnectionBuffers {
   lent = new Set();
 
   take(sizeBytes) {
@@ -48,7 +48,7 @@ class CountingPool extends ConnectionBuffers {
     return buffer;
   }
 }
-const pool = new CountingPool();
+const buffers = new CountingBuffers();
 
 /** Feeds pieces to a session as a connection would, and returns all that came of it. Any exception is fatal. */
 async function converse(pieces) {
@@ -61,12 +61,20 @@ async function converse(pieces) {
     sent.push(Buffer.from(scratch.bytes.subarray(0, sizeBytes)));
     return sizeBytes;
   };
-  const inbox = new Inbox(pool);
-  const outbox = new Outbox(pool, { trySend }, () => {});
+  const inbox = new Inbox(buffers);
+  const outbox = new Outbox(buffers, { trySend }, () => {});
   const rethrow = (error) => {
     throw error;
   };
-  const link = { pool, inbox, outbox, wake() {}, reportViolation() {}, reportFault: rethrow, abort: rethrow };
+  const link = {
+    buffers,
+    inbox,
+    outbox,
+    wake() {},
+    reportViolation() {},
+    reportFault: rethrow,
+    abort: rethrow,
+  };
   Object.assign(link, { isRationed: () => false, askForMemory: () => true });
   const session = new Session(link, exportsOf({ zram0: device }), () => undefined);
   let pause;
@@ -84,7 +92,8 @@ async function converse(pieces) {
   outbox.flush();
   inbox.clear();
   session.detach();
-  if (pool.lent.size > 0 || device.attached !== 0) throw new Error('the session kept a buffer or the device');
+  if (buffers.lent.size > 0 || device.attached !== 0)
+    throw new Error('the session kept a buffer or the device');
   return { output: Buffer.concat(sent), contents: Buffer.from(device.region.bytes), pause };
 }
 
