@@ -49,10 +49,12 @@ async function runFiles(files, limitSeconds) {
   await Promise.all(Array.from({ length: FILES_AT_ONCE }, work));
 }
 
+/** These start first, or the run would end with one of them alone on the machine. */
+const isLongest = (file) => /^test\/guest\/(service|package|swap)/.test(file);
 const allFiles = readdirSync(join(checkout, 'test'), { recursive: true })
   .filter((path) => path.endsWith('.test.js'))
   .map((path) => join('test', path))
-  .sort();
+  .sort((left, right) => isLongest(right) - isLongest(left) || (left < right ? -1 : 1));
 const kindOf = (file) => (file.startsWith('test/guest/') ? 'guest' : 'host');
 const belongsTo = (part, file) =>
   part === kindOf(file) || `${join(checkout, file)}/`.startsWith(`${resolve(part)}/`);
