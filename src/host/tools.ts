@@ -1,5 +1,7 @@
 import { execFile } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { findControlPath, findControlSocketPath } from '../config/paths.js';
+import { ControlClient } from '../control/socket/client.js';
 import { tryLockFile } from '../linux/files.js';
 
 const PACKAGES: Readonly<Record<string, string>> = {
@@ -54,4 +56,10 @@ export async function withHostLock<Result>(work: () => Promise<Result>): Promise
   } finally {
     lock.release();
   }
+}
+
+/** What the daemon on this socket says of itself. Never for its own serving thread. */
+export async function askDaemon<Description>(socketPath: string): Promise<Description> {
+  const client = new ControlClient(findControlSocketPath(findControlPath(socketPath)));
+  return (await client.snapshot<Description>()).daemon;
 }

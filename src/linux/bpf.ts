@@ -3,11 +3,10 @@
 import { close } from 'node:fs';
 import { INSTRUCTION_BYTES } from './bpf-code.js';
 import { ErrnoError } from './errno.js';
-import { failureOf, libc } from './libc.js';
+import { failureOf, libc, SYSTEM_CALL_NUMBERS } from './libc.js';
 import { Region } from './memory.js';
 
-/** Its presence also says that the processor is little-endian and has 64 bits. */
-const SYSCALL_NUMBER = ({ x64: 321, arm64: 280 } as Record<string, number | undefined>)[process.arch];
+const SYSCALL_NUMBER = SYSTEM_CALL_NUMBERS.bpf[process.arch as 'x64' | 'arm64'];
 
 const Command = { createMap: 0, loadProgram: 5, attach: 17 };
 const ATTRIBUTE_BYTES = 128;
@@ -34,7 +33,6 @@ function bpf(command: number, words: Record<number, number | bigint>, nameAt?: n
   }
   if (nameAt !== undefined) attributes.write('uzram', nameAt);
   return new Promise((resolve, reject) => {
-    if (SYSCALL_NUMBER === undefined) throw new ErrnoError('ENOSYS', `uzram uses no BPF on ${process.arch}`);
     syscall.async(
       SYSCALL_NUMBER,
       command,

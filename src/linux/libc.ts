@@ -9,6 +9,7 @@ export const libc = koffi.load('libc.so.6');
 
 /** Calls whose wrappers old glibc or musl lack. For the last two, musl has wrappers that always fail. */
 export const SYSTEM_CALL_NUMBERS = {
+  bpf: { x64: 321, arm64: 280 },
   gettid: { x64: 186, arm64: 178 },
   tgkill: { x64: 234, arm64: 131 },
   sched_setscheduler: { x64: 144, arm64: 119 },

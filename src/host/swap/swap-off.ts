@@ -1,6 +1,4 @@
 import { fileURLToPath } from 'node:url';
-import { findControlPath, findControlSocketPath } from '../../config/paths.js';
-import { ControlClient } from '../../control/socket/client.js';
 import { messageOf } from '../../linux/errno.js';
 import { runWithoutForking } from '../../linux/exec.js';
 import { parseSwaps, readKernelFile, sizeField, type SwapEntry } from '../../linux/kernel-files.js';
@@ -8,7 +6,7 @@ import { answers, detach, findDevice, findSignature } from '../attach/attach.js'
 import { type Attachment, findAttachments, forgetAttachment } from '../attach/attachments.js';
 import { describeUse } from '../attach/kernel-devices.js';
 import type { FreedSlotsReport } from '../freed-slots/trackers.js';
-import { runTool, withHostLock } from '../tools.js';
+import { askDaemon, runTool, withHostLock } from '../tools.js';
 import { minFreeBytes, restoreVmSettings } from './kernel-settings.js';
 
 interface SwapOffRequest {
@@ -45,8 +43,7 @@ export function missingRoomNowBytes(area: SwapEntry): number {
 }
 
 async function askReturningBytes(socketPath: string, area: SwapEntry): Promise<number> {
-  const client = new ControlClient(findControlSocketPath(findControlPath(socketPath)));
-  const { daemon } = await client.snapshot<{ freedSlots?: FreedSlotsReport[] }>();
+  const daemon = await askDaemon<{ freedSlots?: FreedSlotsReport[] }>(socketPath);
   return daemon.freedSlots?.find(({ path }) => path === area.path)?.returningBytes ?? 0;
 }
 

@@ -1,11 +1,9 @@
 import { DEFAULT_SWAP_PRIORITY } from '../../config/device-settings.js';
-import { findControlPath, findControlSocketPath } from '../../config/paths.js';
-import { ControlClient } from '../../control/socket/client.js';
 import { messageOf } from '../../linux/errno.js';
 import { attach, type AttachRequest, detach, findDevice, findSignature } from '../attach/attach.js';
 import { describeUse, type KernelDevice } from '../attach/kernel-devices.js';
 import { inspectHardening, type StepFinding } from '../guard/hardening-steps.js';
-import { runTool, withHostLock } from '../tools.js';
+import { askDaemon, runTool, withHostLock } from '../tools.js';
 import { raiseMinFree, raiseReadAhead, tuneQueue } from './kernel-settings.js';
 import { restoreHostIfUnused } from './swap-off.js';
 
@@ -39,8 +37,7 @@ export function judgeSwapSafety(daemon: DaemonSafety, allowUnsafe: boolean, root
  * or the daemon's own settings allow that. Returns a warning for each step that it lacks.
  */
 export async function refuseUnsafeSwap(socketPath: string, allowUnsafe: boolean): Promise<string[]> {
-  const client = new ControlClient(findControlSocketPath(findControlPath(socketPath)));
-  return judgeSwapSafety((await client.snapshot<DaemonSafety>()).daemon, allowUnsafe);
+  return judgeSwapSafety(await askDaemon<DaemonSafety>(socketPath), allowUnsafe);
 }
 
 interface SwapOnRequest extends AttachRequest {
