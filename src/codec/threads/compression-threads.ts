@@ -104,7 +104,7 @@ export class CompressionThreads {
     this.workers.clear();
     this.unstarted = 0;
     this.cancelIdleCheck?.();
-    await Promise.all(workers.map(({ worker }) => worker.terminate()));
+    await Promise.all(workers.map((worker) => worker.end()));
   }
 
   private noteWork(wantedWorkers: number): void {

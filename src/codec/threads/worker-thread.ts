@@ -4,6 +4,8 @@ import type { Compressed } from '../filters.js';
 import type { BackgroundJob, JobBoard, Order, Report } from './job-board.js';
 import { keepYoungHeapSmall } from './small-heap.js';
 
+const END_LIMIT_MS = 5000;
+
 /** The serving thread's end of one compression thread. */
 export class WorkerThread {
   readonly worker: Worker;
@@ -42,6 +44,15 @@ export class WorkerThread {
 
   get backlog(): number {
     return this.awaitingResults.length;
+  }
+
+  /** Asks first, since terminating a thread within a native call aborts the process. */
+  async end(): Promise<void> {
+    const timer = setTimeout(() => void this.worker.terminate(), END_LIMIT_MS);
+    const exited = new Promise((resolve) => this.worker.once('exit', resolve));
+    this.send({ kind: 'end' });
+    await exited;
+    clearTimeout(timer);
   }
 
   send(order: Order): void {
