@@ -6,7 +6,7 @@ import type { ControlMode, DirectoryFront, FrontOptions } from './front.js';
 import { startFuseFront } from './fuse/fuse-front.js';
 import { startPlainFront } from './plain/plain-front.js';
 import { MAX_SOCKET_PATH_BYTES } from './socket/protocol.js';
-import { ControlServer } from './socket/server.js';
+import { type Calls, ControlServer } from './socket/server.js';
 
 const MAX_QUICK_LOSSES = 5;
 const QUICK_LOSS_WINDOW_MS = 60_000;
@@ -118,6 +118,8 @@ interface ControlOptions {
   readonly mode?: ControlModeChoice;
   /** Gives the `daemon` part of a snapshot, or a promise of it. It must survive JSON. */
   readonly describeDaemon?: () => unknown;
+  /** Only the daemon's owner can make them. */
+  readonly calls?: Calls;
 }
 
 export interface Control {
@@ -137,7 +139,13 @@ export async function startControl(options: ControlOptions): Promise<Control> {
     throw new ErrnoError('ENAMETOOLONG', `${cause}: choose a shorter control directory`);
   }
   const keeper = new DirectoryKeeper(directory, mode, registry, log);
-  const server = new ControlServer({ registry, log, describeDaemon, files: keeper });
+  const server = new ControlServer({
+    registry,
+    log,
+    describeDaemon,
+    calls: options.calls ?? {},
+    files: keeper,
+  });
   await keeper.start();
   try {
     await server.listen(socketPath);

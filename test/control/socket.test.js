@@ -3,6 +3,7 @@ import { createConnection } from 'node:net';
 import { text } from 'node:stream/consumers';
 import t from 'tap';
 import { ControlClient } from '../../dist/control/socket/client.js';
+import { ErrnoError } from '../../dist/linux/errno.js';
 import { holdCompaction, startTestControl, storePages, until } from '../support/control.js';
 
 t.test('a snapshot describes every device', async (t) => {
@@ -98,4 +99,20 @@ t.test('clients that stall make way, and a daemon that is full of work says so',
   }
   await t.rejects(client.get('zram0/initstate'), { code: 'EAGAIN', message: /busy with 128/ });
   t.notOk(runs.some(({ signal }) => signal.aborted));
+});
+
+t.test('a call carries its parameters, text, result and refusal', async (t) => {
+  const calls = {
+    async double({ number }, { tell }) {
+      if (typeof number !== 'number') throw new ErrnoError('EINVAL', 'that is no number');
+      await tell('working');
+      return { twice: 2 * number };
+    },
+  };
+  const { client } = await startTestControl(t, 'files', undefined, { calls });
+  const told = [];
+  t.same(await client.call('double', { number: 4 }, { onText: (text) => told.push(text) }), { twice: 8 });
+  t.same(told, ['working']);
+  await t.rejects(client.call('double'), { code: 'EINVAL', message: 'that is no number' });
+  for (const name of ['triple', 'constructor']) await t.rejects(client.call(name), { code: 'EPROTO' });
 });

@@ -57,7 +57,7 @@ export function run(command, commandArguments, options) {
 }
 
 /** The control directory, in this process. Use the files through `shell`: a call from here would wait for itself. */
-export async function startTestControl(t, mode, prepare = () => {}) {
+export async function startTestControl(t, mode, prepare = () => {}, options = {}) {
   const parts = await createRegistry(t);
   const directory = join(parts.folder, 'control');
   const socketPath = `${directory}.sock`;
@@ -72,6 +72,7 @@ export async function startTestControl(t, mode, prepare = () => {}) {
     log,
     mode,
     describeDaemon,
+    ...options,
   });
   parts.closers.push(() => control.close());
   const shell = (script) => run('bash', ['-c', `cd "$0/zram0" || exit\n${script}`, directory]);

@@ -2,7 +2,7 @@ import { createConnection, type Socket } from 'node:net';
 import { type ErrnoCode, errnoCodeOf, ErrnoError, messageOf } from '../../linux/errno.js';
 import type { WriteContext } from '../attributes/attribute.js';
 import type { DeviceSnapshot, Snapshot } from '../snapshot.js';
-import { encode, type Reply, type Request } from './protocol.js';
+import { type CallParameters, encode, type Reply, type Request } from './protocol.js';
 
 const DEFAULT_PATIENCE_MS = 15_000;
 
@@ -31,7 +31,7 @@ async function* repliesOf(socket: Socket): AsyncGenerator<Reply> {
  * A refusal is an ErrnoError. Paths are those of the control directory, such as `zram0/mm_stat`.
  */
 export class ControlClient {
-  /** `patienceMs` is how long the daemon may stay silent, except during a write, which takes what it takes. */
+  /** `patienceMs` is how long the daemon may stay silent, except during a write or a call, which takes what it takes. */
   constructor(
     readonly socketPath: string,
     private readonly patienceMs = DEFAULT_PATIENCE_MS,
@@ -60,6 +60,20 @@ export class ControlClient {
     }
   }
 
+  /** Runs one of the daemon's `Calls`. A daemon that lacks it, as an earlier release may, refuses with EPROTO. */
+  async call<Result = void>(
+    name: string,
+    parameters: CallParameters = {},
+    { signal, onText }: { readonly signal?: AbortSignal; readonly onText?: (text: string) => void } = {},
+  ): Promise<Result> {
+    let result: unknown;
+    for await (const reply of this.exchange({ command: 'call', name, parameters }, signal)) {
+      if (reply.kind === 'text') onText?.(reply.text);
+      if (reply.kind === 'result') ({ result } = reply);
+    }
+    return result as Result;
+  }
+
   async snapshot<Daemon = unknown>(): Promise<Snapshot<Daemon>> {
     let daemon: unknown;
     let takenAtMs = 0;
@@ -78,7 +92,9 @@ export class ControlClient {
     const giveUp = (): void => void socket.destroy(new ErrnoError('ETIMEDOUT', 'it does not answer'));
     // Only time spent waiting for the daemon counts, and not that which a slow consumer takes.
     const startWaiting = (): NodeJS.Timeout | undefined =>
-      request.command === 'set' ? undefined : setTimeout(giveUp, this.patienceMs);
+      request.command === 'set' || request.command === 'call'
+        ? undefined
+        : setTimeout(giveUp, this.patienceMs);
     let timer = startWaiting();
     let last: Reply | undefined;
     signal?.addEventListener('abort', stop);

@@ -10,7 +10,7 @@ import { asErrnoError, findFile } from '../control-file.js';
 import type { DeviceRegistry } from '../device-registry.js';
 import { type DirectoryFront, writeAndLog } from '../front.js';
 import { snapshotDevice } from '../snapshot.js';
-import { encode, type Reply, type Request } from './protocol.js';
+import { type CallParameters, encode, type Reply, type Request } from './protocol.js';
 
 const MAX_CONNECTIONS = 128;
 const MAX_REQUEST_CHARACTERS = 64 * 1024;
@@ -19,10 +19,21 @@ const PROGRESS_INTERVAL_MS = 100;
 /** A read waits for earlier writes to plain files, but not for the whole of a long operation. */
 const READ_CATCH_UP_MS = 2000;
 
+export interface CallContext {
+  /** Aborted when the client goes away. */
+  readonly signal: AbortSignal;
+  /** Sends the client some text ahead of the result. It rejects if the client has gone. */
+  readonly tell: (text: string) => Promise<void>;
+}
+
+/** What the daemon does for `ControlClient.call`, by name. A result, or a promise of one, must survive JSON. */
+export type Calls = Readonly<Record<string, (parameters: CallParameters, context: CallContext) => unknown>>;
+
 interface ControlServerOptions {
   readonly registry: DeviceRegistry;
   readonly log: Logger;
   readonly describeDaemon: () => unknown;
+  readonly calls: Calls;
   /** Keeps a request in order with what was written to the directory before it, and is read there after it. */
   readonly files: Required<Pick<DirectoryFront, 'catchUp' | 'refresh'>>;
 }
@@ -38,11 +49,14 @@ function parseRequest(line: string): Request {
   } catch {
     throw badRequest('it is not JSON');
   }
-  const { command, path, value, directory } = fields;
+  const { command, path, value, directory, name, parameters } = fields;
   if (command === 'snapshot') return { command };
   if (command === 'get' && typeof path === 'string') return { command, path };
   if (command === 'set' && typeof path === 'string' && typeof value === 'string') {
     return { command, path, value, directory: typeof directory === 'string' ? directory : undefined };
+  }
+  if (command === 'call' && typeof name === 'string') {
+    return { command, name, parameters: { ...(parameters as object) } };
   }
   throw badRequest('the command is unknown or incomplete');
 }
@@ -154,6 +168,7 @@ export class ControlServer {
   private answer(request: Request, socket: Socket, signal: AbortSignal): Promise<void> {
     if (request.command === 'snapshot') return this.snapshot(socket);
     if (request.command === 'get') return this.get(request.path, socket);
+    if (request.command === 'call') return this.call(request.name, request.parameters, socket, signal);
     const context = { directory: request.directory, signal, onProgress: progressReporter(socket) };
     return this.set(request.path, request.value, context);
   }
@@ -164,6 +179,18 @@ export class ControlServer {
     for (const device of this.options.registry.list()) {
       await send(socket, { kind: 'device', device: snapshotDevice(device) });
     }
+  }
+
+  private async call(
+    name: string,
+    parameters: CallParameters,
+    socket: Socket,
+    signal: AbortSignal,
+  ): Promise<void> {
+    const { calls } = this.options;
+    if (!Object.hasOwn(calls, name)) throw badRequest('the command is unknown or incomplete');
+    const tell = (text: string): Promise<void> => send(socket, { kind: 'text', text });
+    await send(socket, { kind: 'result', result: await calls[name](parameters, { signal, tell }) });
   }
 
   private async get(path: string, socket: Socket): Promise<void> {
