@@ -2,7 +2,7 @@ import { MAX_DISK_BYTES } from '../device/settings.js';
 import type { AlgorithmChoice } from './algorithms.js';
 import { type DeviceValues, type Given, parseGiven } from './given-values.js';
 import { SettingError } from './ini.js';
-import { MEBIBYTE, parseSwapPriority } from './keys.js';
+import { MEBIBYTE, parseSwapPriority, type TransportChoice } from './keys.js';
 
 /** zram-generator's, which puts it before any swap on disk. */
 export const DEFAULT_SWAP_PRIORITY = 100;
@@ -30,8 +30,11 @@ export interface DeviceSettings {
   readonly pool?: Given<string>;
   readonly backingPath?: Given<string>;
   readonly forceBacking?: Given<boolean>;
+  readonly encryptBacking?: Given<boolean>;
   readonly auto?: Given<boolean>;
   readonly trackFreedSlots: boolean | 'check';
+  /** How the service gives the device to the kernel. */
+  readonly transport: TransportChoice;
   /** Only a device with a section of its own has one. */
   readonly use?: DeviceUse;
 }
@@ -104,7 +107,8 @@ export function resolveDevice(
   const name = `zram${number}`;
   const values = { ...section, ...flags };
   const backing = values['writeback-device'];
-  const forceBacking = values['force-writeback-device'];
+  // What a file says of its writeback device does not hold for another that a flag names.
+  const ofBacking = flags['writeback-device'] ? flags : values;
   return {
     number,
     name,
@@ -113,10 +117,11 @@ export function resolveDevice(
     algorithms: values['compression-algorithm'],
     pool: values.pool,
     backingPath: backing?.value === undefined ? undefined : { ...backing, value: backing.value },
-    // Leave to overwrite the file's device is no leave to overwrite another that a flag names.
-    forceBacking: flags['writeback-device'] ? flags['force-writeback-device'] : forceBacking,
+    forceBacking: ofBacking['force-writeback-device'],
+    encryptBacking: ofBacking['encrypt-writeback-device'],
     auto: values.auto,
     trackFreedSlots: values['track-freed-slots']?.value ?? true,
+    transport: values.transport?.value ?? 'nbd',
     use: section && useOfSection(section),
   };
 }

@@ -5,7 +5,7 @@ import { formatAlgorithms } from './algorithms.js';
 import type { DeviceSettings, DeviceUse } from './device-settings.js';
 import { MEBIBYTE } from './keys.js';
 import { formatListenAddress, isLoopback } from './listen-address.js';
-import type { Settings } from './settings.js';
+import { authenticatesClients, type Settings } from './settings.js';
 
 type Entries = Readonly<Record<string, string | number | boolean | undefined>>;
 
@@ -38,8 +38,10 @@ function formatDevice(device: DeviceSettings): string[] {
     pool: device.pool?.value ?? DEFAULT_POOL,
     'writeback-device': device.backingPath?.value ?? 'none',
     'force-writeback-device': device.forceBacking?.value ?? false,
+    'encrypt-writeback-device': device.encryptBacking?.value ?? true,
     auto: device.auto?.value ?? false,
     'track-freed-slots': device.trackFreedSlots,
+    transport: device.transport,
     ...entriesOfUse(device.use),
   });
   return [header, ...(device.sizeBytes ? [] : ['# No size: the device waits for disksize.']), ...lines];
@@ -47,7 +49,7 @@ function formatDevice(device: DeviceSettings): string[] {
 
 /** The settings as a configuration file, with every default filled in and every sum worked out. */
 export function formatSettings(settings: Settings): string {
-  const { files, listen } = settings;
+  const { files, listen, tls } = settings;
   return [
     ...(files.length > 0 ? files.map((path) => `# Read ${path}`) : ['# No configuration file was read.']),
     ...settings.skipped.map((sentence) => `# ${sentence}`),
@@ -56,10 +58,16 @@ export function formatSettings(settings: Settings): string {
       control: settings.controlPath,
       'control-mode': settings.controlMode,
       listen: listen ? formatListenAddress(listen) : 'none',
-      'allow-remote': listen !== undefined && !isLoopback(listen),
+      'allow-remote': listen !== undefined && !isLoopback(listen) && !authenticatesClients(tls),
+      'allow-plain-swap': settings.allowPlainSwap,
+      'tls-psk': tls?.pskPath ?? 'none',
+      'tls-certificates': tls?.certificatesPath ?? 'none',
+      'tls-verify-peer': tls?.verifyPeer ?? false,
       threads: settings.threadCount ?? defaultThreadCount(),
       harden: settings.harden,
       'allow-unsafe-swap': settings.allowUnsafeSwap,
+      recover: settings.recover,
+      'recovery-timeout': settings.recoveryTimeoutSeconds,
       'log-level': settings.logLevel,
     }),
     ...settings.devices.flatMap(formatDevice),

@@ -19,7 +19,7 @@ type Values<Keys extends KeyTable> = {
   -readonly [Name in keyof Keys]?: Given<ReturnType<Keys[Name]['parse']>>;
 };
 
-type DaemonValues = Values<typeof DAEMON_KEYS>;
+export type DaemonValues = Values<typeof DAEMON_KEYS>;
 export type DeviceValues = Values<typeof DEVICE_KEYS>;
 
 /** What `serve` was given, by flag as it is typed: `{ '--size': '1G', '--harden': 'false' }`. */

@@ -12,7 +12,12 @@ export const MEBIBYTE = 2 ** 20;
 const MAX_THREADS = 64;
 const MAX_SWAP_PRIORITY = 32767;
 const CONTROL_MODES: readonly ControlModeChoice[] = ['auto', 'fuse', 'files'];
+const MAX_RECOVERY_SECONDS = 3600;
+const MIN_RECOVERY_SECONDS = 5;
 const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'] as const;
+
+export const TRANSPORTS = ['nbd', 'ublk', 'auto'] as const;
+export type TransportChoice = (typeof TRANSPORTS)[number];
 
 export interface ParseContext extends AlgorithmContext {
   readonly ramMebibytes: number;
@@ -45,6 +50,15 @@ function size(text: string, { ramMebibytes, variables }: ParseContext): number {
 
 export function parseSwapPriority(text: string): number {
   return parseInteger(text, 'the priority', -1, MAX_SWAP_PRIORITY);
+}
+
+export function parseTransport(text: string): TransportChoice {
+  return parseChoice(text, 'the transport', TRANSPORTS);
+}
+
+function recoverySeconds(text: string): number {
+  const count = text.replace(/(?<=\d)\s*s$/i, '');
+  return parseInteger(count, 'the time in seconds', MIN_RECOVERY_SECONDS, MAX_RECOVERY_SECONDS);
 }
 
 function orNone<Value>(parse: Key<Value>['parse'], none: Value): Key<Value>['parse'] {
@@ -96,10 +110,16 @@ export const DAEMON_KEYS = {
   'control-mode': { parse: (text) => parseChoice(text, 'the mode', CONTROL_MODES), flag: '--control-mode' },
   listen: { parse: orNone(parseListenAddress, undefined), flag: '--listen' },
   'allow-remote': { parse: parseSwitch, flag: '--allow-remote' },
+  'allow-plain-swap': { parse: parseSwitch, flag: '--allow-plain-swap' },
+  'tls-psk': { parse: orNone<string | undefined>(path, undefined), flag: '--tls-psk' },
+  'tls-certificates': { parse: orNone<string | undefined>(path, undefined), flag: '--tls-certificates' },
+  'tls-verify-peer': { parse: parseSwitch, flag: '--tls-verify-peer' },
   devices: { parse: (text) => parseInteger(text, 'the count', 1, MAX_DEVICES), flag: '--devices' },
   threads: { parse: (text) => parseInteger(text, 'the count', 1, MAX_THREADS), flag: '--threads' },
   harden: { parse: parseSwitch, flag: '--harden' },
   'allow-unsafe-swap': { parse: parseSwitch, flag: '--allow-unsafe-swap' },
+  recover: { parse: parseSwitch, flag: '--recover' },
+  'recovery-timeout': { parse: recoverySeconds, flag: '--recovery-timeout' },
   'log-level': { parse: (text) => parseChoice(text, 'the level', LOG_LEVELS), flag: '--log-level' },
 } satisfies Record<string, Key>;
 
@@ -112,8 +132,10 @@ export const DEVICE_KEYS = {
   pool: { parse: (text) => text.toLowerCase(), flag: '--pool' },
   'writeback-device': { parse: orNone<string | undefined>(path, undefined), flag: '--backing-dev' },
   'force-writeback-device': { parse: parseSwitch, flag: '--force-backing-dev' },
+  'encrypt-writeback-device': { parse: parseSwitch, flag: '--encrypt-backing-dev' },
   auto: { parse: parseSwitch, flag: '--auto' },
   'track-freed-slots': { parse: switchOrCheck, flag: '--track-freed-slots' },
+  transport: { parse: parseTransport },
   'swap-priority': { parse: parseSwapPriority },
   options: { parse: mountOptions },
   'mount-point': { parse: path },

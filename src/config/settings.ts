@@ -7,6 +7,7 @@ import { runCommands } from './commands.js';
 import { type DeviceSettings, reasonToSkip, resolveDevice } from './device-settings.js';
 import { findDropIns, readConfigFile } from './files.js';
 import {
+  type DaemonValues,
   type DeviceValues,
   type FileValues,
   type Flags,
@@ -19,6 +20,15 @@ import { DAEMON_KEYS, DEVICE_KEYS, MEBIBYTE } from './keys.js';
 import { isLoopback, type ListenAddress } from './listen-address.js';
 import { defaultSocketPath, impliedControlPath, SYSTEM_CONFIG_PATH } from './paths.js';
 
+const DEFAULT_RECOVERY_SECONDS = 60;
+
+/** It has at least one of the two paths. */
+export interface TlsSettings {
+  readonly pskPath?: string;
+  readonly certificatesPath?: string;
+  readonly verifyPeer: boolean;
+}
+
 export interface Settings {
   /** The configuration files that were read, in order. */
   readonly files: readonly string[];
@@ -26,11 +36,19 @@ export interface Settings {
   readonly controlPath: string;
   readonly controlMode: ControlModeChoice;
   readonly listen?: ListenAddress;
+  /** With it, TCP takes no plain client. */
+  readonly tls?: TlsSettings;
+  /** Serves the host's own swap over plain TCP too. */
+  readonly allowPlainSwap: boolean;
   /** Undefined leaves it to the CPU count. */
   readonly threadCount?: number;
   readonly harden: boolean;
   /** Lets swap go on although a step without which the host can hang is not in effect. */
   readonly allowUnsafeSwap: boolean;
+  /** Whether the devices outlive the process, for a new one to take over. */
+  readonly recover: boolean;
+  /** How long the kernel's requests wait for that. */
+  readonly recoveryTimeoutSeconds: number;
   readonly logLevel: string;
   readonly devices: readonly DeviceSettings[];
   /** A sentence for each section that makes no device on this host. */
@@ -114,6 +132,7 @@ function resolveDevices(
   const laterFlags = { ...flags };
   delete laterFlags['writeback-device'];
   delete laterFlags['force-writeback-device'];
+  delete laterFlags['encrypt-writeback-device'];
   const devices = numbers.map((number, index) =>
     resolveDevice(number, kept.get(number), index === 0 ? flags : laterFlags, ramMebibytes),
   );
@@ -123,6 +142,27 @@ function resolveDevices(
   refuseShared('mount point', pathsOf('mount-point'));
   const warnings = [...kept.values()].flatMap((section) => warningsOf({ ...section, ...flags }));
   return { devices, skipped, warnings };
+}
+
+function resolveTls(values: DaemonValues): TlsSettings | undefined {
+  const { 'tls-psk': psk, 'tls-certificates': certificates, 'tls-verify-peer': verifyPeer } = values;
+  if (verifyPeer?.value && !certificates?.value) {
+    throw new SettingError(
+      verifyPeer.origin,
+      "a client's certificate is checked against tls-certificates: give that too",
+    );
+  }
+  if (!psk?.value && !certificates?.value) return undefined;
+  return {
+    pskPath: psk?.value,
+    certificatesPath: certificates?.value,
+    verifyPeer: verifyPeer?.value ?? false,
+  };
+}
+
+/** Whether only the holder of a key gets in. A server's certificate alone keeps nobody out. */
+export function authenticatesClients(tls: TlsSettings | undefined): boolean {
+  return tls !== undefined && (tls.certificatesPath === undefined || tls.verifyPeer);
 }
 
 /** Puts flags over files over defaults. Throws a SettingError that says where the first mistake is. */
@@ -136,10 +176,13 @@ export function loadSettings(
   const deviceFlags = valuesOfFlags(flags, DEVICE_KEYS, { ramMebibytes });
 
   const { listen } = values;
-  if (listen?.value && !isLoopback(listen.value) && !values['allow-remote']?.value) {
+  const tls = resolveTls(values);
+  const isOpen = listen?.value && !isLoopback(listen.value) && !authenticatesClients(tls);
+  if (listen?.value && isOpen && !values['allow-remote']?.value) {
     throw new SettingError(
       listen.origin,
       `${listen.value.host} is not loopback, and whoever reaches it can read and write every device: ` +
+        'ask for a key with --tls-psk or --tls-verify-peer, or ' +
         'add --allow-remote (allow-remote = yes in a file) if you mean that',
     );
   }
@@ -156,9 +199,13 @@ export function loadSettings(
     controlPath: values.control?.value ?? impliedControlPath(socketPath),
     controlMode: values['control-mode']?.value ?? 'auto',
     listen: listen?.value,
+    tls,
+    allowPlainSwap: values['allow-plain-swap']?.value ?? false,
     threadCount: values.threads?.value,
     harden: values.harden?.value ?? true,
     allowUnsafeSwap: values['allow-unsafe-swap']?.value ?? false,
+    recover: values.recover?.value ?? true,
+    recoveryTimeoutSeconds: values['recovery-timeout']?.value ?? DEFAULT_RECOVERY_SECONDS,
     logLevel: values['log-level']?.value ?? 'info',
     devices,
     skipped: [...fromFiles.skipped, ...skipped],

@@ -227,6 +227,38 @@ t.test('switches come from the file or from a flag', async (t) => {
   ]);
 });
 
+t.test('an address beyond loopback needs a key for every way in, or leave to do without', async (t) => {
+  const remote = (lines) => () => load(`[uzram]\nlisten = 0.0.0.0:10809\n${lines}`);
+  const [psk, certificates] = ['tls-psk = /k\n', 'tls-certificates = /c\n'];
+  for (const open of ['', certificates, psk + certificates]) {
+    t.throws(remote(open), /not loopback.*--tls-psk.*--allow-remote/);
+    t.match(meaningOf(remote(`${open}allow-remote = yes`)()), /^allow-remote = yes$/m);
+  }
+  t.strictSame(remote(psk)().tls, { pskPath: '/k', certificatesPath: undefined, verifyPeer: false });
+  t.match(meaningOf(remote(`${certificates}tls-verify-peer = yes`)()), /^allow-remote = no$/m);
+  t.throws(remote(`${psk}tls-verify-peer = yes`), /u.conf:4: tls-verify-peer: .*tls-certificates/);
+});
+
+t.test('recovery and the transport', async (t) => {
+  const of = ({ recover, recoveryTimeoutSeconds, devices }) => [
+    recover,
+    recoveryTimeoutSeconds,
+    devices[0].transport,
+  ];
+  t.strictSame(of(load('')), [true, 60, 'nbd']);
+  const file = load('[uzram]\nrecover = no\nrecovery-timeout = 90 s\n[zram0]\ntransport = UBLK');
+  t.strictSame(of(file), [false, 90, 'ublk']);
+  t.strictSame(of(load(meaningOf(file))), of(file));
+  t.throws(() => load('[uzram]\nrecovery-timeout = 0'), /recovery-timeout: .*5 to 3600/);
+  t.throws(() => load('[zram0]\ntransport = tcp'), /transport: .*nbd, ublk or auto/);
+});
+
+t.test('a backing store that a flag names is encrypted, whatever the file says of its own', async (t) => {
+  const file = '[zram0]\nwriteback-device = /dev/mapper/crypt\nencrypt-writeback-device = no';
+  t.equal(load(file).devices[0].encryptBacking.value, false);
+  t.equal(load(file, { '--backing-dev': '/plain.img' }).devices[0].encryptBacking, undefined);
+});
+
 t.test('a daemon on paths of its own reads no file, and waits for its size', async (t) => {
   const settings = loadSettings({ '--socket': '/a/s' });
   t.same(

@@ -33,6 +33,7 @@ export function registerServe(program: Command): void {
     .option('--no-auto', 'leave that off, whatever the configuration says')
     .option('--backing-dev <path>', 'block device or file that the first device writes back to')
     .option('--force-backing-dev', 'use it even if it holds a file system, which is then lost')
+    .option('--no-encrypt-backing-dev', 'write it in the clear, as when it is on dm-crypt already')
     .option(
       '--track-freed-slots <mode>',
       'yes, no, or check: keep them, and report a read of one (default: yes)',
@@ -43,14 +44,21 @@ export function registerServe(program: Command): void {
     .option('--socket <path>', 'NBD socket (default: nbd.sock)')
     .option('--control <dir>', 'control directory (default: control, or SOCKET.control)')
     .option('--control-mode <mode>', 'auto, fuse or files (default: auto)')
-    .option('--listen <host:port>', 'serve NBD over TCP too')
-    .option('--allow-remote', 'let --listen take an address other than loopback; NBD has no authentication')
     .option('--threads <count>', 'threads that compress (default: by CPU count)')
     .option('--no-harden', 'skip the steps that make it safe to swap on')
     .option('--allow-unsafe-swap', 'let swap go on even if a step without which the host can hang has failed')
+    .option('--no-recover', 'let the devices end with this process: no restart after a crash, and no reload')
+    .option('--recovery-timeout <seconds>', 'how long requests wait for a new daemon (default: 60)')
     .option('--log-level <level>', 'debug, info, warn, error or silent (default: info)')
     .option('--config <file>', 'configuration file, with drop-ins in FILE.d')
     .option('--check', 'check the flags and the configuration, print the settings, and exit')
+    .optionsGroup('TCP:')
+    .option('--listen <host:port>', 'serve NBD over TCP too')
+    .option('--tls-psk <file>', 'demand TLS, with these shared keys: lines of name:hexkey')
+    .option('--tls-certificates <dir>', 'demand TLS, with the server-cert.pem and server-key.pem there')
+    .option('--tls-verify-peer', 'demand a client certificate too, signed by the ca-cert.pem there')
+    .option('--allow-remote', 'let --listen take an address other than loopback, though clients need no key')
+    .option('--allow-plain-swap', "serve this host's swap over TCP without TLS")
     .addHelpText(
       'after',
       examples(
