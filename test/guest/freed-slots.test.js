@@ -19,8 +19,10 @@ const CHECKS = {
       const scene = (name) => JSON.parse(facts[`${name}.${hook}`]);
       for (const name of ['beside', 'reordered', 'whole']) {
         const { due, found, live } = scene(name);
-        t.ok(due > 300 && found >= due - SLOT_CACHE, `${name}: ${found} of ${due} slots by ${hook}`);
-        t.equal(live, 0, 'and none that is in use');
+        t.equal(live, 0, `${name}: ${hook} marks no slot that is in use`);
+        // Before 6.14 a huge page can leave the swap cache without this call, which is why the daemon takes the other.
+        if (name === 'whole' && hook === 'entry') continue;
+        t.ok(due > 300 && found >= due - SLOT_CACHE, `and ${found} of the ${due} that were freed`);
       }
       for (const name of ['unseen', 'partition', 'file']) {
         t.ok(scene(name).freed > 1000);

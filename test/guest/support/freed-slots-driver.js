@@ -43,7 +43,8 @@ async function swapOutProgram(name) {
   const script = `echo 0 >${cgroup}/cgroup.procs && exec memory-hog --hold ${held} 4`;
   const child = spawn('sh', ['-c', script], { stdio: 'ignore' });
   while (!fs.existsSync(held)) await sleep(50);
-  while (/^anon [1-9]\d{5}/m.test(fs.readFileSync(`${cgroup}/memory.stat`, 'utf8')))
+  // A slot whose page is still being written would outlast the program.
+  while (/^(anon|swapcached) [1-9]\d{5}/m.test(fs.readFileSync(`${cgroup}/memory.stat`, 'utf8')))
     run(`echo 1G 2>/dev/null >${cgroup}/memory.reclaim || true`);
   const pagemap = fs.openSync(`/proc/${child.pid}/pagemap`);
   const maps = fs.readFileSync(`/proc/${child.pid}/maps`, 'utf8');
