@@ -20,7 +20,8 @@ function report(name, { stdout, stderr, problem, seconds }, { passed, failed, sk
   totals.skipped += skipsFail ? 0 : skipped;
   console.log(`${failedCount > 0 ? 'FAIL' : 'ok  '} ${name} (${seconds} s)`);
   for (const skip of skips) console.log(`       ${skipsFail ? 'CI allows no skip: ' : ''}${skip}`);
-  if (failedCount > 0) failures.push(name);
+  if (failedCount > 0)
+    failures.push([name, ...(stdout.match(/^ *not ok .*/gm) ?? []).slice(0, 10)].join('\n'));
   if (failed === 0) return;
   const details = [withoutPasses(stdout), stderr].map((text) => text.slice(-MAX_SHOWN_CHARACTERS));
   console.log([...details, problem ?? ''].join('\n').replace(/^/gm, '     | '));
@@ -77,7 +78,8 @@ for (const kind of ['host', 'guest']) {
 }
 
 console.log(`\nTook ${(process.uptime() / 60).toFixed(1)} minutes`);
-for (const name of failures) console.log(`Failed: ${name}`);
+// Said again, since the end is all that is kept of some logs.
+for (const failure of failures) console.log(`Failed: ${failure}`);
 if (totals.skipped > 0) console.log(`Skipped: ${totals.skipped}`);
 console.log(`${totals.passed} passed, ${totals.failed} failed`);
 process.exitCode = totals.failed > 0 ? 1 : 0;
