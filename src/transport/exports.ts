@@ -22,6 +22,8 @@ export interface Peer {
 export interface Client extends Peer {
   /** As listed, even if the client asked for the default export. */
   readonly exportName: string;
+  /** For this host's kernel over ublk, which has neither a process nor an address: `/dev/ublkbN`. */
+  readonly ublkPath?: string;
 }
 
 export interface ClientDescription extends Client {

@@ -1,6 +1,7 @@
 import { type BlockDevice, type Operation, Outcome, type RangeOperation } from '../../device/block-device.js';
 import { type Address, copyMemory } from '../../linux/memory.js';
 import { isRealTime } from '../../linux/threads.js';
+import { DeviceRequests } from '../device-requests.js';
 import type { ConnectionBuffer } from './buffers.js';
 import { MAX_PARKED_BYTES, MAX_PARKED_REAL_TIME_BYTES, MAX_PARKED_REQUESTS } from './limits.js';
 import type { Link } from './link.js';
@@ -9,16 +10,22 @@ import type { Request } from './request.js';
 
 /** A connection's requests on the device's slow path. Each has memory of its own, and is answered when it ends. */
 export class ParkedRequests {
-  /** Requests that the device has not finished. */
-  count = 0;
+  readonly requests: DeviceRequests;
   private heldBytes = 0;
   private readonly maxHeldBytes = isRealTime() ? MAX_PARKED_REAL_TIME_BYTES : MAX_PARKED_BYTES;
 
   constructor(
     private readonly link: Link,
-    private readonly device: BlockDevice,
+    device: BlockDevice,
     private readonly replies: Replies,
-  ) {}
+  ) {
+    this.requests = new DeviceRequests(device, (error) => link.reportFault(error));
+  }
+
+  /** Requests that the device has not finished. */
+  get count(): number {
+    return this.requests.waitingCount;
+  }
 
   get full(): boolean {
     return this.count >= MAX_PARKED_REQUESTS || this.heldBytes >= this.maxHeldBytes;
@@ -67,16 +74,8 @@ export class ParkedRequests {
     answer: (request: Request, outcome: Outcome) => void,
   ): void {
     const kept = request.clone();
-    this.count++;
-    new Promise<Outcome>((resolve) =>
-      resolve(this.device.enqueue(operation, kept.offset, kept.length, address)),
-    )
-      .catch((error: unknown) => {
-        this.link.reportFault(error);
-        return Outcome.ioError;
-      })
-      .then((outcome) => {
-        this.count--;
+    this.requests
+      .park(operation, kept.offset, kept.length, address, (outcome) => {
         this.link.wake();
         answer(kept, outcome);
       })

@@ -18,7 +18,7 @@ export class TransferRun {
 
   constructor(
     private readonly link: Link,
-    private readonly device: BlockDevice,
+    _device: BlockDevice,
     private readonly replies: Replies,
     private readonly parked: ParkedRequests,
   ) {}
@@ -52,13 +52,7 @@ export class TransferRun {
   execute(): void {
     const { transfers } = this;
     if (transfers.count === 0) return;
-    try {
-      if (this.command === Command.read) this.device.read(transfers);
-      else this.device.write(transfers);
-    } catch (error) {
-      transfers.outcomes.fill(Outcome.ioError);
-      this.link.reportFault(error);
-    }
+    this.parked.requests.run(this.command === Command.read ? 'read' : 'write', transfers);
     if (this.command === Command.read) this.settleReads();
     else this.settleWrites();
     transfers.count = 0;
