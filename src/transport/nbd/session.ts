@@ -1,22 +1,28 @@
-import type { Exports } from '../exports.js';
+import type { Export, Exports } from '../exports.js';
 import { Handshake } from './handshake.js';
 import { type Link, Pause } from './link.js';
+import type { Agreement } from './request.js';
 import { Transmission } from './transmission.js';
+
+/** What was negotiated elsewhere, for a connection that starts in the transmission phase. */
+export type SessionStart = Export & Agreement;
 
 /** The protocol of one connection, from greeting to disconnect, and its hold on the device. */
 export class Session {
   /** Both are set once the client has chosen an export. */
   transmission: Transmission | undefined = undefined;
   exportName = '';
-  private readonly handshake: Handshake;
+  private readonly handshake: Handshake | undefined;
   private finished = false;
 
   constructor(
     private readonly link: Link,
     exports: Exports,
     admit: () => string | undefined,
+    start?: SessionStart,
   ) {
-    this.handshake = new Handshake(link, exports, admit);
+    if (start === undefined) this.handshake = new Handshake(link, exports, admit);
+    else this.transmit(start);
   }
 
   /** The device may still use this connection's memory. */
@@ -38,13 +44,16 @@ export class Session {
   }
 
   private negotiate(deadlineMs: number): Pause {
-    const pause = this.handshake.advance(deadlineMs);
-    const { chosen } = this.handshake;
-    if (chosen === undefined) return pause;
-    const transmission = new Transmission(this.link, chosen.device, chosen);
-    chosen.device.attach();
+    const pause = this.handshake!.advance(deadlineMs);
+    const { chosen } = this.handshake!;
+    return chosen === undefined ? pause : this.transmit(chosen).advance(deadlineMs);
+  }
+
+  private transmit(start: SessionStart): Transmission {
+    const transmission = new Transmission(this.link, start.device, start);
+    start.device.attach();
     this.transmission = transmission;
-    this.exportName = chosen.name;
-    return transmission.advance(deadlineMs);
+    this.exportName = start.name;
+    return transmission;
   }
 }
