@@ -1,7 +1,7 @@
 import { isMainThread } from 'node:worker_threads';
 import koffi from 'koffi';
-import { ErrnoError } from './errno.js';
-import { libc } from './libc.js';
+import { errnoCodeOfNumber, ErrnoError } from './errno.js';
+import { lastErrno, libc } from './libc.js';
 
 /** A virtual address. User addresses fit a double exactly, and unlike a Buffer they cross threads for free. */
 export type Address = number;
@@ -14,11 +14,16 @@ export const MAX_REGION_BYTES = 2 ** 30;
 
 const PROT_READ_WRITE = 0x3;
 const MAP_PRIVATE_ANONYMOUS_NORESERVE = 0x2 | 0x20 | 0x4000;
+const MAP_SHARED = 0x1;
 const MAP_FIXED = 0x10;
 const MADV_DONTNEED = 4;
 const MADV_DONTFORK = 10;
 const MADV_NOHUGEPAGE = 15;
+const MADV_DONTDUMP = 16;
 const MADV_POPULATE_WRITE = 23;
+const PUNCH_HOLE_KEEP_SIZE = 0x2 | 0x1;
+const SEEK_DATA = 3;
+const SEEK_HOLE = 4;
 
 const mmap = libc.func('intptr_t mmap(uintptr_t, size_t, int, int, int, long)') as (
   address: Address,
@@ -34,6 +39,8 @@ const madvise = libc.func('int madvise(uintptr_t, size_t, int)') as (
   sizeBytes: number,
   advice: number,
 ) => number;
+const fallocate = libc.func('int fallocate(int, int, long, long)') as (...values: number[]) => number;
+const lseek = libc.func('long lseek(int, long, int)') as (...values: number[]) => number;
 
 export const hostPageBytes = (libc.func('int getpagesize()') as () => number)();
 
@@ -75,19 +82,46 @@ const unmapWhenCollected = new FinalizationRegistry<[Address, number]>(([address
   if (mappingsOfThread?.delete(address) ?? true) munmap(address, sizeBytes);
 });
 
-function mapAnonymous(address: Address, sizeBytes: number, extraFlags: number): Address {
-  const flags = MAP_PRIVATE_ANONYMOUS_NORESERVE | extraFlags;
-  const mapped = mmap(address, sizeBytes, PROT_READ_WRITE, flags, -1, 0);
+/** A place in a memory file. */
+export interface FilePlace {
+  readonly fd: number;
+  readonly offset: number;
+}
+
+/** Frees a range of a memory file, which reads as zeros afterwards. Returns false if the host refused. */
+export function punchHole(fd: number, offset: number, sizeBytes: number): boolean {
+  return fallocate(fd, PUNCH_HOLE_KEEP_SIZE, offset, sizeBytes) === 0;
+}
+
+/** The ranges from `place` on that hold memory, as offsets from there. */
+export function filledRangesOf({ fd, offset }: FilePlace, sizeBytes: number): [start: number, end: number][] {
+  const ranges: [number, number][] = [];
+  for (let end = 0; end < sizeBytes;) {
+    const start = lseek(fd, offset + end, SEEK_DATA) - offset;
+    if (start < 0 || start >= sizeBytes) break;
+    end = Math.min(sizeBytes, lseek(fd, offset + start, SEEK_HOLE) - offset);
+    ranges.push([start, end]);
+  }
+  return ranges;
+}
+
+/** At `address`, in place of what is there; anywhere, if that is 0. */
+function map(address: Address, sizeBytes: number, place?: FilePlace): Address {
+  const flags = (place ? MAP_SHARED : MAP_PRIVATE_ANONYMOUS_NORESERVE) | (address === 0 ? 0 : MAP_FIXED);
+  const mapped = mmap(address, sizeBytes, PROT_READ_WRITE, flags, place?.fd ?? -1, place?.offset ?? 0);
   if (mapped === -1) throw new ErrnoError('ENOMEM', `cannot map ${sizeBytes} bytes of address space`);
   // One touched byte would otherwise cost 2 MiB on hosts where transparent huge pages are always on.
   madvise(mapped, sizeBytes, MADV_NOHUGEPAGE);
   // Starting a program would otherwise copy the pool's page tables, and write-protect every page of it.
   madvise(mapped, sizeBytes, MADV_DONTFORK);
+  // A dump would hold other programs' memory, and writing it would fill every hole.
+  if (place) madvise(mapped, sizeBytes, MADV_DONTDUMP);
   return mapped;
 }
 
 /**
- * Zeroed, page-aligned memory outside the V8 heap, which costs nothing until it is touched.
+ * Page-aligned memory outside the V8 heap, which costs nothing until it is touched: private and zeroed, or
+ * a stretch of a memory file. There, even reading an untouched page makes it take memory.
  * `address` is valid only while the region or a view of it is reachable: keep the region, not just the number.
  */
 export class Region {
@@ -95,13 +129,15 @@ export class Region {
   readonly sizeBytes: number;
   readonly buffer: ArrayBuffer;
   readonly bytes: Buffer;
+  private place: FilePlace | undefined;
 
-  constructor(sizeBytes: number) {
+  constructor(sizeBytes: number, place?: FilePlace) {
     if (!(sizeBytes > 0 && sizeBytes <= MAX_REGION_BYTES)) {
       throw new RangeError(`a region holds 1 to ${MAX_REGION_BYTES} bytes, not ${sizeBytes}`);
     }
     this.sizeBytes = sizeBytes;
-    this.address = mapAnonymous(0, sizeBytes, 0);
+    this.place = place;
+    this.address = map(0, sizeBytes, place);
     this.buffer = koffi.view(BigInt(this.address), sizeBytes);
     this.bytes = Buffer.from(this.buffer);
     unmapWhenCollected.register(this.buffer, [this.address, sizeBytes]);
@@ -111,24 +147,44 @@ export class Region {
   /** Gives the whole host pages in a range back to the host. All of the range reads as zeros afterwards. */
   release(offset: number, sizeBytes: number): void {
     const end = offset + sizeBytes;
-    const wholeStart = Math.min(end, roundUpToHostPage(offset));
     // What follows the region in its last page is nobody's.
-    const wholeEnd = end === this.sizeBytes ? end : Math.max(wholeStart, end - (end % hostPageBytes));
+    const reach = end === this.sizeBytes ? roundUpToHostPage(end) : end;
+    if (this.place && punchHole(this.place.fd, this.place.offset + offset, reach - offset)) return;
+    const wholeStart = Math.min(end, roundUpToHostPage(offset));
+    const wholeEnd = Math.max(wholeStart, Math.min(end, reach - (reach % hostPageBytes)));
     if (wholeStart > offset) this.bytes.fill(0, offset, wholeStart);
     if (wholeEnd < end) this.bytes.fill(0, wholeEnd, end);
     if (wholeEnd === wholeStart) return;
     const refused = madvise(this.address + wholeStart, wholeEnd - wholeStart, MADV_DONTNEED) !== 0;
-    if (refused) this.bytes.fill(0, wholeStart, wholeEnd);
+    if (refused || this.place) this.bytes.fill(0, wholeStart, wholeEnd);
   }
 
   /** Gives everything back, page tables included. The region stays usable and reads as zeros. */
   releaseAll(): void {
-    mapAnonymous(this.address, this.sizeBytes, MAP_FIXED);
+    if (this.place) this.release(0, this.sizeBytes);
+    map(this.address, this.sizeBytes, this.place);
   }
 
-  /** Faults a range in with one system call. Only a hint: kernels before 5.14 fault on first touch instead. */
-  populate(offset: number, sizeBytes: number): void {
+  /** Lets go of the file, if any, and leaves it as it is. The region is private from then on, and reads as zeros. */
+  detach(): void {
+    this.place = undefined;
+    this.releaseAll();
+  }
+
+  /**
+   * Faults a range in with one system call; kernels before 5.14 fault on first touch instead.
+   * Returns false if the host refuses the memory, as under strict overcommit. A touch would then be fatal.
+   */
+  populate(offset: number, sizeBytes: number): boolean {
     const slack = offset % hostPageBytes;
-    madvise(this.address + offset - slack, sizeBytes + slack, MADV_POPULATE_WRITE);
+    if (madvise(this.address + offset - slack, sizeBytes + slack, MADV_POPULATE_WRITE) === 0) return true;
+    const code = errnoCodeOfNumber(lastErrno());
+    if (code !== 'EINVAL' || !this.place) return code !== 'EFAULT';
+    return fallocate(this.place.fd, 0, this.place.offset + offset, sizeBytes) === 0;
+  }
+
+  /** The ranges that can be read at no cost in memory. All else is zeros. */
+  filledRanges(): [start: number, end: number][] {
+    return this.place ? filledRangesOf(this.place, this.sizeBytes) : [[0, this.sizeBytes]];
   }
 }
