@@ -4,6 +4,8 @@ export interface Exports {
   names(): string[];
   /** The empty name stands for the default export. */
   find(name: string): BlockDevice | undefined;
+  /** Why an export must not be served, as of now, to a TCP client that has shown no key. */
+  refuseStranger?(name: string): string | undefined;
 }
 
 export interface Export {
@@ -17,6 +19,8 @@ export interface Peer {
   readonly pid?: number;
   /** Over TCP. */
   readonly address?: string;
+  /** Over TLS: whether it has shown a key or a certificate. */
+  readonly isAuthenticated?: boolean;
 }
 
 export interface Client extends Peer {

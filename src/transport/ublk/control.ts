@@ -1,0 +1,212 @@
+import { closeSync, existsSync, openSync } from 'node:fs';
+import { release } from 'node:os';
+import { resolve } from 'node:path';
+import { crc32 } from 'node:zlib';
+import { errnoCodeOf, errnoCodeOfNumber, ErrnoError, messageOf } from '../../linux/errno.js';
+import { Entry, LINKED, putUint64, RingOperation } from '../../linux/io-uring.js';
+import { listKernelFolder, readKernelFile, SECTOR_BYTES } from '../../linux/kernel-files.js';
+import { PAGE_BYTES, Region } from '../../linux/memory.js';
+import { RingLoop } from './ring-loop.js';
+
+export const CONTROL_PATH = '/dev/ublk-control';
+
+/** A command's code, as an ioctl's is made. The driver reads a structure of `sizeBytes`, and may write it. */
+export function encodeCommand(number: number, sizeBytes: number, isReadOnly = false): number {
+  return ((isReadOnly ? 2 : 3) << 30) | (sizeBytes << 16) | ('u'.charCodeAt(0) << 8) | number;
+}
+
+export const CONTROL_COMMANDS = {
+  GET_DEV_INFO: encodeCommand(0x02, 32, true),
+  ADD_DEV: encodeCommand(0x04, 32),
+  DEL_DEV: encodeCommand(0x05, 32),
+  START_DEV: encodeCommand(0x06, 32),
+  STOP_DEV: encodeCommand(0x07, 32),
+  SET_PARAMS: encodeCommand(0x08, 32),
+  START_USER_RECOVERY: encodeCommand(0x10, 32),
+  END_USER_RECOVERY: encodeCommand(0x11, 32),
+  GET_FEATURES: encodeCommand(0x13, 32, true),
+} as const;
+
+const ANY_ID = -1;
+const NO_QUEUE = 0xffff;
+const RECOVERY_WITH_REISSUE = (1 << 3) | (1 << 4);
+const STATES = ['stopped', 'live', 'quiesced'] as const;
+/** Places in `struct ublksrv_ctrl_dev_info`. The marks are in a field that the driver keeps for servers. */
+const Info = {
+  queues: 0,
+  depth: 2,
+  state: 4,
+  bufferBytes: 8,
+  id: 12,
+  pid: 16,
+  flags: 24,
+  marks: 32,
+  end: 64,
+};
+/** Deleting ends with a wait for the device's last user to close it, which nobody needs to see. */
+const DELETE_LIMIT_MS = 1000;
+/** The kernel cuts a longer discard into requests of this size. */
+const MAX_CLEAR_BYTES = 2 ** 30;
+
+/** The driver runs each command on a helper thread, so the caller's goes on serving. Resolves to `payload` as it left it. */
+export async function sendCommand(
+  name: keyof typeof CONTROL_COMMANDS,
+  id: number,
+  payload: Buffer = Buffer.alloc(0),
+): Promise<Buffer> {
+  const region = new Region(PAGE_BYTES);
+  payload.copy(region.bytes);
+  const fd = openSync(CONTROL_PATH, 'r+');
+  const result = await new Promise<number>((resolve) => {
+    const { loop, id: owner } = RingLoop.join({
+      complete(_, result) {
+        loop.leave(owner);
+        resolve(result);
+      },
+    });
+    const { ring } = loop;
+    const isLimited = name === 'DEL_DEV';
+    ring.submit();
+    const at = ring.prepare(RingOperation.driverCommand | (isLimited ? LINKED : 0), fd, owner, 0);
+    ring.entries[at + Entry.command] = CONTROL_COMMANDS[name];
+    ring.entries.set([id, NO_QUEUE | (payload.length << 16), 0, 0, process.pid, 0, 0, 0], at + Entry.payload);
+    putUint64(ring.entries, at + Entry.payload + 2, region.address);
+    if (isLimited) loop.limitLastEntry(DELETE_LIMIT_MS);
+    else ring.submit();
+  }).finally(() => closeSync(fd));
+  if (result >= 0) return Buffer.from(region.bytes.subarray(0, payload.length));
+  const code = errnoCodeOfNumber(-result);
+  throw new ErrnoError(code, `the ublk driver answered ${name} with ${code}`);
+}
+
+/** What went wrong with the first command, in a user's terms. */
+export function explainObstacle(error: unknown, root = '/'): string {
+  const code = errnoCodeOf(error);
+  const kernel = readKernelFile(resolve(root, 'proc/sys/kernel/osrelease')) ?? release();
+  const [major, minor] = kernel.split('.').map((part) => parseInt(part, 10));
+  if (major * 100 + minor < 605) return `it needs Linux 6.5 or later, and this is ${kernel}`;
+  if (messageOf(error).startsWith('io_uring')) {
+    const sysctl = readKernelFile(resolve(root, 'proc/sys/kernel/io_uring_disabled')) ?? '0';
+    if (code === 'EPERM' && sysctl !== '0')
+      return `io_uring is turned off by kernel.io_uring_disabled=${sysctl}`;
+    if (code === 'EPERM' || code === 'EACCES')
+      return 'a system call filter or security policy forbids io_uring';
+    if (code === 'ENOSYS') return 'the kernel has no io_uring, or a system call filter hides it';
+  } else if (code === 'ENOENT') {
+    return existsSync(resolve(root, 'sys/class/misc/ublk-control'))
+      ? `the driver is loaded, but there is no ${CONTROL_PATH}`
+      : "the kernel's driver is not loaded (modprobe ublk_drv), or this kernel has none";
+  } else if (code === 'EACCES' || code === 'EPERM') {
+    return 'the daemon must run as root, with CAP_SYS_ADMIN';
+  }
+  return messageOf(error);
+}
+
+/** One sentence on why this process cannot use ublk, or undefined if it can. */
+export async function findUblkObstacle(): Promise<string | undefined> {
+  try {
+    await sendCommand('GET_FEATURES', ANY_ID, Buffer.alloc(8));
+    // The driver checks the privilege first, and then finds that the two ids differ.
+    await sendCommand('ADD_DEV', ANY_ID, describeNewDevice(0, 1, PAGE_BYTES));
+  } catch (error) {
+    const isExpected = errnoCodeOf(error) === 'EINVAL' && messageOf(error).includes('ADD_DEV');
+    if (!isExpected) return `ublk cannot be used here: ${explainObstacle(error)}`;
+  }
+  return undefined;
+}
+
+export interface UblkDevice {
+  readonly id: number;
+  readonly path: string;
+  /** A quiesced device has lost its server, and holds its requests for the next. */
+  readonly state: (typeof STATES)[number];
+  /** Its last server. */
+  readonly pid: number;
+  readonly depth: number;
+  /** The largest read or write. */
+  readonly bufferBytes: number;
+  isFor(exportName: string): boolean;
+}
+
+function describeNewDevice(id: number, depth: number, bufferBytes: number): Buffer {
+  const info = Buffer.alloc(Info.end);
+  info.writeUInt16LE(1, Info.queues);
+  info.writeUInt16LE(depth, Info.depth);
+  info.writeUInt32LE(bufferBytes, Info.bufferBytes);
+  info.writeInt32LE(id, Info.id);
+  return info;
+}
+
+function decodeDevice(info: Buffer): UblkDevice {
+  const id = info.readInt32LE(Info.id);
+  return {
+    id,
+    path: `/dev/ublkb${id}`,
+    state: STATES[info.readUInt16LE(Info.state)] ?? 'quiesced',
+    pid: info.readInt32LE(Info.pid),
+    depth: info.readUInt16LE(Info.depth),
+    bufferBytes: info.readUInt32LE(Info.bufferBytes),
+    isFor: (exportName) => info.readUInt32LE(Info.marks + 4) === crc32(exportName),
+  };
+}
+
+export interface DeviceRequest {
+  readonly socketPath: string;
+  readonly exportName: string;
+  readonly depth: number;
+  readonly bufferBytes: number;
+  readonly recoverable: boolean;
+}
+
+/** A device with one queue, which has no /dev/ublkbN until it is started. */
+export async function addDevice(request: DeviceRequest): Promise<UblkDevice> {
+  const info = describeNewDevice(ANY_ID, request.depth, request.bufferBytes);
+  info.writeUInt32LE(request.recoverable ? RECOVERY_WITH_REISSUE : 0, Info.flags);
+  info.writeUInt32LE(crc32(resolve(request.socketPath)), Info.marks);
+  info.writeUInt32LE(crc32(request.exportName), Info.marks + 4);
+  return decodeDevice(await sendCommand('ADD_DEV', ANY_ID, info));
+}
+
+/** Blocks of a page, no rotation and no cache, with discard and write-zeroes: `struct ublk_params`. */
+export async function setGeometry({ id, bufferBytes }: UblkDevice, sizeBytes: number): Promise<void> {
+  const BASIC_AND_DISCARD = 3;
+  const shift = Math.log2(PAGE_BYTES);
+  const parameters = Buffer.alloc(64);
+  parameters.writeUInt32LE(parameters.length, 0);
+  parameters.writeUInt32LE(BASIC_AND_DISCARD, 4);
+  parameters.fill(shift, 12, 16);
+  parameters.writeUInt32LE(bufferBytes / SECTOR_BYTES, 16);
+  parameters.writeBigUInt64LE(BigInt(sizeBytes / SECTOR_BYTES), 24);
+  parameters.writeUInt32LE(PAGE_BYTES, 44);
+  parameters.writeUInt32LE(MAX_CLEAR_BYTES / SECTOR_BYTES, 48);
+  parameters.writeUInt32LE(MAX_CLEAR_BYTES / SECTOR_BYTES, 52);
+  parameters.writeUInt16LE(1, 56);
+  await sendCommand('SET_PARAMS', id, parameters);
+}
+
+/** The device, if a daemon on that socket made it. */
+export async function findUblkDevice(socketPath: string, id: number): Promise<UblkDevice | undefined> {
+  const info = await sendCommand('GET_DEV_INFO', id, Buffer.alloc(Info.end)).catch(() => undefined);
+  return info?.readUInt32LE(Info.marks) === crc32(resolve(socketPath)) ? decodeDevice(info) : undefined;
+}
+
+/** The devices that daemons on that socket have made. None for a process that may not ask. */
+export async function findUblkDevices(socketPath: string): Promise<UblkDevice[]> {
+  const ids = listKernelFolder('/sys/class/ublk-char').map((name) => Number(name.slice('ublkc'.length)));
+  const devices: UblkDevice[] = [];
+  for (const id of ids.sort((left, right) => left - right)) {
+    const device = await findUblkDevice(socketPath, id);
+    if (device) devices.push(device);
+  }
+  return devices;
+}
+
+/** Fails whatever waits for a device that has no server, and removes it. Swap on it can then never be taken off. */
+export async function deleteUblkDevice(id: number): Promise<void> {
+  try {
+    await sendCommand('STOP_DEV', id);
+    await sendCommand('DEL_DEV', id);
+  } catch (error) {
+    if (!['ENODEV', 'EINTR', 'ECANCELED'].includes(errnoCodeOf(error) ?? '')) throw error;
+  }
+}

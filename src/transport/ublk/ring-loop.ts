@@ -1,0 +1,178 @@
+import { closeSync, readSync } from 'node:fs';
+import koffi from 'koffi';
+import { Entry, IoUring, putUint64, RingOperation } from '../../linux/io-uring.js';
+import { failureOf, libc } from '../../linux/libc.js';
+import { PAGE_BYTES, Region } from '../../linux/memory.js';
+
+/** The longest that the thread stays with the ring. Only what a request has set going can be held up that long. */
+const STAY_MS = 5;
+
+const EFD_NONBLOCK_CLOEXEC = 0o4000 | 0o2000000;
+const POLLIN = 1;
+/** The owner of the loop's own entries, and their tags. */
+const SELF = 0;
+const Wake = { timer: 0, eventLoop: 1, ignored: 2 } as const;
+
+const eventfd = libc.func('int eventfd(unsigned int, int)') as (value: number, flags: number) => number;
+const poll = libc.func('int poll(void *, unsigned long, int)') as (
+  fds: Int32Array,
+  count: number,
+  timeoutMs: number,
+) => number;
+
+/** Node's event loop, through the calls that libuv has for running beside another loop. */
+function bindEventLoop(): { fd: number; restMs: () => number } {
+  const node = koffi.load(null);
+  const loop = (node.func('uintptr_t uv_default_loop()') as () => number)();
+  const bind = (declaration: string) => node.func(declaration) as (loop: number) => number;
+  const updateTime = bind('void uv_update_time(uintptr_t)');
+  const timeoutOf = bind('int uv_backend_timeout(uintptr_t)');
+  return {
+    fd: bind('int uv_backend_fd(uintptr_t)')(loop),
+    restMs() {
+      updateTime(loop);
+      return timeoutOf(loop);
+    },
+  };
+}
+
+export interface RingOwner {
+  /** One of its entries has completed. */
+  complete(tag: number, result: number): void;
+  /** All completions at hand have been told. */
+  serve?(): void;
+}
+
+/**
+ * Runs a ring on the main thread, beside Node's event loop, which cannot wait for one. In each round of the event
+ * loop it takes a turn, and sleeps in the event loop's place for as long as that would. While requests keep
+ * coming it stays in the ring, where one system call answers a request and waits for the next.
+ */
+export class RingLoop {
+  /** Two would keep each other awake. */
+  private static shared: RingLoop | undefined;
+
+  readonly ring: IoUring;
+  private readonly eventLoop = bindEventLoop();
+  private readonly eventFd = eventfd(0, EFD_NONBLOCK_CLOEXEC);
+  private readonly pollFds = Int32Array.of(this.eventFd, POLLIN, this.eventLoop.fd, POLLIN);
+  private readonly scratch = new Region(PAGE_BYTES);
+  private readonly timespec = new Int32Array(this.scratch.buffer, 0, 4);
+  private readonly owners: (RingOwner | undefined)[] = [undefined];
+  private readonly isArmed = [false, false, false];
+  private isStaying = false;
+  /** An event loop with nothing to wait for would never let the thread rest. */
+  private readonly keepAlive: NodeJS.Timeout;
+
+  private constructor() {
+    if (this.eventFd < 0) throw failureOf('eventfd');
+    try {
+      this.ring = new IoUring(this.eventFd);
+    } catch (error) {
+      closeSync(this.eventFd);
+      throw error;
+    }
+    this.keepAlive = setInterval(() => undefined, 2 ** 30);
+    setImmediate(this.takeTurn);
+  }
+
+  /** The ring lasts while it has owners. Each must `leave`, and then `id` may become another's. */
+  static join(owner: RingOwner): { loop: RingLoop; id: number } {
+    const loop = (RingLoop.shared ??= new RingLoop());
+    const freeId = loop.owners.indexOf(undefined, SELF + 1);
+    const id = freeId < 0 ? loop.owners.length : freeId;
+    loop.owners[id] = owner;
+    return { loop, id };
+  }
+
+  leave(id: number): void {
+    this.owners[id] = undefined;
+    this.giveWay();
+  }
+
+  /** Returns to the event loop after this batch, for a promise that somebody waits for. */
+  giveWay(): void {
+    this.isStaying = false;
+  }
+
+  /** Cuts short the entry just prepared, which must be LINKED. Submits both. */
+  limitLastEntry(limitMs: number): void {
+    this.prepareTimer(RingOperation.linkedTimeout, Wake.ignored, limitMs);
+  }
+
+  private readonly takeTurn = (): void => {
+    if (!this.owners.some(Boolean)) return this.close();
+    try {
+      this.isStaying = true;
+      const hasServed = this.serveBatch(0) || (this.rest() && this.serveBatch(0));
+      if (hasServed && this.isStaying) this.stay();
+      this.ring.submit();
+    } finally {
+      // Last, for the event loop does not rest while an immediate is due.
+      setImmediate(this.takeTurn);
+    }
+  };
+
+  /** Returns whether any owner had a completion. */
+  private serveBatch(awaitedCount: 0 | 1): boolean {
+    const { ring, owners } = this;
+    let hasServed = false;
+    ring.enter(awaitedCount);
+    while (ring.takeCompletion()) {
+      if (ring.owner === SELF) {
+        this.isArmed[ring.tag] = false;
+        if (awaitedCount > 0) this.giveWay();
+      } else {
+        owners[ring.owner]?.complete(ring.tag, ring.result);
+        hasServed = true;
+      }
+    }
+    if (hasServed) for (let id = 1; id < owners.length; id++) owners[id]?.serve?.();
+    return hasServed;
+  }
+
+  /** Not in the ring, where most kernels count a sleep as waiting for I/O. Returns whether the ring has news. */
+  private rest(): boolean {
+    const restMs = this.eventLoop.restMs();
+    if (restMs === 0 || this.ring.unsubmittedCount > 0) return false;
+    if (poll(this.pollFds, 2, restMs) <= 0 || this.pollFds[1] >>> 16 === 0) return false;
+    readSync(this.eventFd, this.scratch.bytes, this.timespec.byteLength, 8, null);
+    return true;
+  }
+
+  private stay(): void {
+    const { ring, isArmed } = this;
+    const restMs = this.eventLoop.restMs();
+    if (restMs === 0) return;
+    if (!isArmed[Wake.eventLoop]) {
+      const at = ring.prepare(RingOperation.poll, this.eventLoop.fd, SELF, Wake.eventLoop);
+      ring.entries[at + Entry.pollEvents] = POLLIN;
+    }
+    if (!isArmed[Wake.timer])
+      this.prepareTimer(RingOperation.timeout, Wake.timer, restMs < 0 ? STAY_MS : Math.min(restMs, STAY_MS));
+    isArmed[Wake.eventLoop] = isArmed[Wake.timer] = true;
+    ring.setSignalling(false);
+    try {
+      while (this.isStaying) this.serveBatch(1);
+    } finally {
+      ring.setSignalling(true);
+    }
+  }
+
+  private prepareTimer(operation: number, tag: number, durationMs: number): void {
+    const { ring, timespec } = this;
+    const at = ring.prepare(operation, -1, SELF, tag);
+    timespec[0] = durationMs / 1000;
+    timespec[2] = (durationMs % 1000) * 1e6;
+    putUint64(ring.entries, at + Entry.address, this.scratch.address);
+    ring.entries[at + Entry.length] = 1;
+    ring.submit();
+  }
+
+  private close(): void {
+    RingLoop.shared = undefined;
+    clearInterval(this.keepAlive);
+    this.ring.close();
+    closeSync(this.eventFd);
+  }
+}
