@@ -27,6 +27,8 @@ export const CONTROL_COMMANDS = {
   GET_FEATURES: encodeCommand(0x13, 32, true),
 } as const;
 
+export const CAP_SYS_ADMIN = 21;
+
 const ANY_ID = -1;
 const NO_QUEUE = 0xffff;
 const RECOVERY_WITH_REISSUE = (1 << 3) | (1 << 4);
@@ -106,11 +108,11 @@ export function explainObstacle(error: unknown, root = '/'): string {
 export async function findUblkObstacle(): Promise<string | undefined> {
   try {
     await sendCommand('GET_FEATURES', ANY_ID, Buffer.alloc(8));
-    // The driver checks the privilege first, and then finds that the two ids differ.
-    await sendCommand('ADD_DEV', ANY_ID, describeNewDevice(0, 1, PAGE_BYTES));
+    const capabilities = /^CapEff:\s*(\w+)/m.exec(readKernelFile('/proc/self/status') ?? '')?.[1] ?? '0';
+    if ((BigInt(`0x${capabilities}`) & (1n << BigInt(CAP_SYS_ADMIN))) === 0n)
+      throw new ErrnoError('EPERM', '');
   } catch (error) {
-    const isExpected = errnoCodeOf(error) === 'EINVAL' && messageOf(error).includes('ADD_DEV');
-    if (!isExpected) return `ublk cannot be used here: ${explainObstacle(error)}`;
+    return `ublk cannot be used here: ${explainObstacle(error)}`;
   }
   return undefined;
 }
@@ -126,15 +128,6 @@ export interface UblkDevice {
   /** The largest read or write. */
   readonly bufferBytes: number;
   isFor(exportName: string): boolean;
-}
-
-function describeNewDevice(id: number, depth: number, bufferBytes: number): Buffer {
-  const info = Buffer.alloc(Info.end);
-  info.writeUInt16LE(1, Info.queues);
-  info.writeUInt16LE(depth, Info.depth);
-  info.writeUInt32LE(bufferBytes, Info.bufferBytes);
-  info.writeInt32LE(id, Info.id);
-  return info;
 }
 
 function decodeDevice(info: Buffer): UblkDevice {
@@ -160,7 +153,11 @@ export interface DeviceRequest {
 
 /** A device with one queue, which has no /dev/ublkbN until it is started. */
 export async function addDevice(request: DeviceRequest): Promise<UblkDevice> {
-  const info = describeNewDevice(ANY_ID, request.depth, request.bufferBytes);
+  const info = Buffer.alloc(Info.end);
+  info.writeUInt16LE(1, Info.queues);
+  info.writeUInt16LE(request.depth, Info.depth);
+  info.writeUInt32LE(request.bufferBytes, Info.bufferBytes);
+  info.writeInt32LE(ANY_ID, Info.id);
   info.writeUInt32LE(request.recoverable ? RECOVERY_WITH_REISSUE : 0, Info.flags);
   info.writeUInt32LE(crc32(resolve(request.socketPath)), Info.marks);
   info.writeUInt32LE(crc32(request.exportName), Info.marks + 4);

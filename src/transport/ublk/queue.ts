@@ -5,7 +5,7 @@ import { errnoCodeOfNumber } from '../../linux/errno.js';
 import { Entry, KernelMapping, putUint64, RingOperation } from '../../linux/io-uring.js';
 import { libc } from '../../linux/libc.js';
 import { Region, roundUpToHostPage } from '../../linux/memory.js';
-import { encodeCommand, type UblkDevice } from './control.js';
+import { CAP_SYS_ADMIN, encodeCommand, type UblkDevice } from './control.js';
 import { DESCRIPTOR_WORDS, Requests, type Tags } from './requests.js';
 import { RingLoop, type RingOwner } from './ring-loop.js';
 
@@ -14,7 +14,6 @@ const COMMIT_AND_FETCH = encodeCommand(0x21, 16);
 const { EAGAIN, EIO, ENODEV, ENOMEM } = constants.errno;
 
 const CAPABILITY_VERSION_3 = 0x20080522;
-const CAP_SYS_ADMIN = 21;
 
 const capget = libc.func('int capget(void *, void *)');
 const capset = libc.func('int capset(void *, void *)');

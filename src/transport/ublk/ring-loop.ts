@@ -61,6 +61,7 @@ export class RingLoop {
   private readonly owners: (RingOwner | undefined)[] = [undefined];
   private readonly isArmed = [false, false, false];
   private isStaying = false;
+  private nextTurn: NodeJS.Immediate;
   /** An event loop with nothing to wait for would never let the thread rest. */
   private readonly keepAlive: NodeJS.Timeout;
 
@@ -73,7 +74,7 @@ export class RingLoop {
       throw error;
     }
     this.keepAlive = setInterval(() => undefined, 2 ** 30);
-    setImmediate(this.takeTurn);
+    this.nextTurn = setImmediate(this.takeTurn);
   }
 
   /** The ring lasts while it has owners. Each must `leave`, and then `id` may become another's. */
@@ -102,16 +103,20 @@ export class RingLoop {
 
   private readonly takeTurn = (): void => {
     if (!this.owners.some(Boolean)) return this.close();
-    try {
-      this.isStaying = true;
-      const hasServed = this.serveBatch(0) || (this.rest() && this.serveBatch(0));
-      if (hasServed && this.isStaying) this.stay();
-      this.ring.submit();
-    } finally {
-      // Last, for the event loop does not rest while an immediate is due.
-      setImmediate(this.takeTurn);
-    }
+    this.nextTurn = setImmediate(this.takeTurn);
+    this.isStaying = true;
+    const hasServed = this.serveBatch(0) || (this.rest() && this.serveBatch(0));
+    if (hasServed && this.isStaying) this.stay();
+    this.ring.submit();
   };
+
+  /** How long the event loop would sleep, were it not for our next turn. -1 is for ever. */
+  private restMs(): number {
+    this.nextTurn.unref();
+    const restMs = this.eventLoop.restMs();
+    this.nextTurn.ref();
+    return restMs;
+  }
 
   /** Returns whether any owner had a completion. */
   private serveBatch(awaitedCount: 0 | 1): boolean {
@@ -133,7 +138,7 @@ export class RingLoop {
 
   /** Not in the ring, where most kernels count a sleep as waiting for I/O. Returns whether the ring has news. */
   private rest(): boolean {
-    const restMs = this.eventLoop.restMs();
+    const restMs = this.restMs();
     if (restMs === 0 || this.ring.unsubmittedCount > 0) return false;
     if (poll(this.pollFds, 2, restMs) <= 0 || this.pollFds[1] >>> 16 === 0) return false;
     readSync(this.eventFd, this.scratch.bytes, this.timespec.byteLength, 8, null);
@@ -142,7 +147,7 @@ export class RingLoop {
 
   private stay(): void {
     const { ring, isArmed } = this;
-    const restMs = this.eventLoop.restMs();
+    const restMs = this.restMs();
     if (restMs === 0) return;
     if (!isArmed[Wake.eventLoop]) {
       const at = ring.prepare(RingOperation.poll, this.eventLoop.fd, SELF, Wake.eventLoop);
