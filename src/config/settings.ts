@@ -38,7 +38,7 @@ export interface Settings {
   readonly listen?: ListenAddress;
   /** With it, TCP takes no plain client. */
   readonly tls?: TlsSettings;
-  /** Serves the host's own swap over plain TCP too. */
+  /** Serves the host's own swap to TCP clients that show no key. */
   readonly allowPlainSwap: boolean;
   /** Undefined leaves it to the CPU count. */
   readonly threadCount?: number;

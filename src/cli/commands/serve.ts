@@ -58,7 +58,7 @@ export function registerServe(program: Command): void {
     .option('--tls-certificates <dir>', 'demand TLS, with the server-cert.pem and server-key.pem there')
     .option('--tls-verify-peer', 'demand a client certificate too, signed by the ca-cert.pem there')
     .option('--allow-remote', 'let --listen take an address other than loopback, though clients need no key')
-    .option('--allow-plain-swap', "serve this host's swap over TCP without TLS")
+    .option('--allow-plain-swap', "serve this host's swap to TCP clients that show no key")
     .addHelpText(
       'after',
       examples(
