@@ -1,9 +1,11 @@
 import { type OnReadOpts, Socket } from 'node:net';
 import { constants } from 'node:os';
 import { errnoCodeOfNumber, ErrnoError } from './errno.js';
-import { fcntl, lastErrno, libc } from './libc.js';
+import { failureOf, fcntl, lastErrno, libc } from './libc.js';
 import type { Address } from './memory.js';
 
+const AF_UNIX = 1;
+const SOCK_STREAM_CLOEXEC = 0x1 | 0x80000;
 const F_DUPFD_CLOEXEC = 1030;
 const MSG_PEEK = 0x2;
 const MSG_DONTWAIT = 0x40;
@@ -12,6 +14,7 @@ const SOL_SOCKET = 1;
 const SO_SNDBUF = 7;
 const SO_PEERCRED = 17;
 const SO_SNDBUFFORCE = 32;
+const SO_DOMAIN = 39;
 
 type Transfer = (fd: number, address: Address, sizeBytes: number, flags: number) => number;
 const recv = libc.func('intptr_t recv(int, uintptr_t, size_t, int)') as Transfer;
@@ -31,22 +34,50 @@ const getsockopt = libc.func('int getsockopt(int, int, int, void *, void *)') as
   sizeBytes: Uint32Array,
 ) => number;
 
+const socketpair = libc.func('int socketpair(int, int, int, void *)') as (
+  family: number,
+  type: number,
+  protocol: 0,
+  fds: Int32Array,
+) => number;
+
+/** Two stream sockets that are connected to each other. */
+export function socketPair(): [number, number] {
+  const fds = new Int32Array(2);
+  if (socketpair(AF_UNIX, SOCK_STREAM_CLOEXEC, 0, fds) !== 0) throw failureOf('socketpair');
+  return [fds[0], fds[1]];
+}
+
+/** Takes over a socket that was accepted paused, since Node offers `onread` only on sockets that we construct. */
+export function takeDescriptor(accepted: Socket): number {
+  const fd = fcntl((accepted as unknown as { _handle: { fd: number } })._handle.fd, F_DUPFD_CLOEXEC, 0);
+  const errno = lastErrno();
+  accepted.destroy();
+  if (fd < 0) throw new ErrnoError(errnoCodeOfNumber(errno), 'no file descriptor is left for a client');
+  return fd;
+}
+
+/** The process that connected. It is unknown over TCP, and for a process outside our PID namespace. */
+export function peerPidOf(fd: number): number | undefined {
+  const pidUidGid = new Int32Array(3);
+  getsockopt(fd, SOL_SOCKET, SO_PEERCRED, pidUidGid, Uint32Array.of(pidUidGid.byteLength));
+  return pidUidGid[0] || undefined;
+}
+
 /**
  * A connected socket that moves bytes by address, with one system call and no garbage. The direct calls
  * report only progress. Waiting, errors and the end of input are left to `stream`, which meets them next.
  */
 export class DirectSocket {
   readonly stream: Socket;
-  private readonly fd: number;
 
-  /** Takes over a socket that was accepted paused, since Node offers `onread` only on sockets that we construct. */
-  constructor(accepted: Socket, onread: OnReadOpts) {
-    this.fd = fcntl((accepted as unknown as { _handle: { fd: number } })._handle.fd, F_DUPFD_CLOEXEC, 0);
-    const errno = lastErrno();
-    accepted.destroy();
-    if (this.fd < 0)
-      throw new ErrnoError(errnoCodeOfNumber(errno), 'no file descriptor is left for a client');
-    const options = { fd: this.fd, readable: true, writable: true, allowHalfOpen: true, onread };
+  constructor(
+    readonly fd: number,
+    onread: OnReadOpts,
+    /** Called when a send finds that the peer has gone, while what it left can still be read. */
+    private readonly onBroken: () => void = () => {},
+  ) {
+    const options = { fd, readable: true, writable: true, allowHalfOpen: true, onread };
     this.stream = new Socket(options);
   }
 
@@ -80,20 +111,20 @@ export class DirectSocket {
   }
 
   sendLater(bytes: Uint8Array, onSentOrFailed: () => void): void {
+    if (!this.stream.destroyed && this.isBroken()) this.onBroken();
     this.stream.write(bytes, onSentOrFailed);
   }
 
-  /** Without CAP_NET_ADMIN, the kernel caps the size at net.core.wmem_max. */
+  /**
+   * Leaves TCP alone, which sizes its own buffers and stops doing so once one is set.
+   * Without CAP_NET_ADMIN, the kernel caps the size at net.core.wmem_max.
+   */
   setSendBufferBytes(sizeBytes: number): void {
-    const value = Int32Array.of(sizeBytes);
+    const value = new Int32Array(1);
+    getsockopt(this.fd, SOL_SOCKET, SO_DOMAIN, value, Uint32Array.of(value.byteLength));
+    if (value[0] !== AF_UNIX) return;
+    value[0] = sizeBytes;
     if (setsockopt(this.fd, SOL_SOCKET, SO_SNDBUFFORCE, value, value.byteLength) === 0) return;
     setsockopt(this.fd, SOL_SOCKET, SO_SNDBUF, value, value.byteLength);
-  }
-
-  /** The process that connected. It is unknown over TCP, and for a process outside our PID namespace. */
-  peerPid(): number | undefined {
-    const pidUidGid = new Int32Array(3);
-    getsockopt(this.fd, SOL_SOCKET, SO_PEERCRED, pidUidGid, Uint32Array.of(pidUidGid.byteLength));
-    return pidUidGid[0] || undefined;
   }
 }

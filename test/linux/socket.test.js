@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import t from 'tap';
 import { Region } from '../../dist/linux/memory.js';
-import { DirectSocket } from '../../dist/linux/socket.js';
+import { DirectSocket, peerPidOf, takeDescriptor } from '../../dist/linux/socket.js';
 import { scratchDirectory, waitFor } from '../support/daemon.js';
 
 for (const kind of ['Unix', 'TCP']) {
@@ -15,14 +15,14 @@ for (const kind of ['Unix', 'TCP']) {
     client.on('error', () => {});
     const [accepted] = await once(listener, 'connection');
     listener.close();
-    const socket = new DirectSocket(accepted, {
+    const socket = new DirectSocket(takeDescriptor(accepted), {
       buffer: Buffer.alloc(1),
       callback: () => t.fail('read while paused'),
     });
     socket.stream.pause();
     const region = new Region(2 ** 26);
 
-    t.equal(socket.peerPid(), kind === 'TCP' ? undefined : process.pid);
+    t.equal(peerPidOf(socket.fd), kind === 'TCP' ? undefined : process.pid);
     t.same([socket.isReadable(), socket.tryReceive(region.address, 10)], [false, 0]);
     client.write('hello');
     await waitFor('input', () => socket.isReadable());

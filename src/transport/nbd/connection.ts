@@ -1,4 +1,3 @@
-import type { Socket } from 'node:net';
 import { performance } from 'node:perf_hooks';
 import type { Logger } from 'pino';
 import type { Region } from '../../linux/memory.js';
@@ -11,8 +10,9 @@ import type { PayloadNaps, RequestPolling } from './input-waits.js';
 import { SEND_BUFFER_BYTES, TURN_MS } from './limits.js';
 import { type Link, Pause } from './link.js';
 import { Outbox } from './outbox.js';
-import { hasAttachedDevice, isNbdClientProgram } from './peer.js';
-import { Session } from './session.js';
+import { hasAttachedDevice } from './peer.js';
+import { REQUEST_BYTES } from './protocol.js';
+import { Session, type SessionStart } from './session.js';
 
 /** What all connections of a server share. */
 export interface ConnectionHost {
@@ -23,8 +23,12 @@ export interface ConnectionHost {
   readonly landing: Region;
   readonly polling: RequestPolling;
   readonly naps: PayloadNaps;
+  /** No request or option is taken meanwhile. */
+  paused: boolean;
   /** Counts the connection as a client, or gives the reason why not. */
   admit(connection: Connection): string | undefined;
+  /** Follows each turn of a pause. */
+  onPausedTurn(): void;
   onClosed(connection: Connection): void;
 }
 
@@ -34,11 +38,12 @@ export class Connection implements Link, Borrower {
   readonly inbox: Inbox;
   readonly outbox: Outbox;
   readonly session: Session;
-  readonly peer: Peer;
   readonly openedAtMs = performance.now();
-  private readonly socket: DirectSocket;
+  readonly socket: DirectSocket;
   /** Unknown until it matters, by when the kernel has its socket. */
-  private fromKernel: boolean | undefined = undefined;
+  fromKernel: boolean | undefined = undefined;
+  /** With several connections, the kernel cuts off a slow one and sends its requests again on another. */
+  mayBeCutOff = false;
   private reading = true;
   private waitedForMemory = false;
   private inputEnded = false;
@@ -48,13 +53,15 @@ export class Connection implements Link, Borrower {
 
   constructor(
     private readonly host: ConnectionHost,
-    accepted: Socket,
+    fd: number,
+    public peer: Peer,
+    start?: SessionStart,
   ) {
-    const address = accepted.remoteAddress;
-    this.socket = new DirectSocket(accepted, {
-      buffer: host.landing.bytes,
-      callback: (size) => this.turn(size),
-    });
+    this.socket = new DirectSocket(
+      fd,
+      { buffer: host.landing.bytes, callback: (size) => this.turn(size) },
+      () => this.abandon(),
+    );
     this.socket.stream.on('error', (error) =>
       host.log.debug({ ...this.peer, err: error }, 'NBD socket failed'),
     );
@@ -63,14 +70,11 @@ export class Connection implements Link, Borrower {
       this.inputEnded = true;
       this.turn(0);
     });
-    // TCP sizes its own buffers, and stops doing so once one is set.
-    if (address === undefined) this.socket.setSendBufferBytes(SEND_BUFFER_BYTES);
-    this.peer = address === undefined ? { pid: this.socket.peerPid() } : { address };
-    if (isNbdClientProgram(this.peer)) this.fromKernel = true;
+    this.socket.setSendBufferBytes(SEND_BUFFER_BYTES);
     this.buffers = host.buffers;
     this.inbox = new Inbox(host.buffers);
     this.outbox = new Outbox(host.buffers, this.socket, () => this.wake());
-    this.session = new Session(this, host.exports, () => host.admit(this));
+    this.session = new Session(this, host.exports, () => host.admit(this), start);
     this.outbox.flush();
   }
 
@@ -80,6 +84,17 @@ export class Connection implements Link, Borrower {
 
   get movedBytes(): number {
     return this.inbox.receivedBytes + this.socket.sentLaterBytes;
+  }
+
+  /** Every request that was taken has been answered, or refused, in full. */
+  get isSettled(): boolean {
+    return !this.session.busy && this.outbox.idle;
+  }
+
+  /** Whether another process could go on from here, given the bytes of the inbox. */
+  get canBeHandedOver(): boolean {
+    const isServing = this.session.transmission?.isBetweenRequests === true;
+    return isServing && this.isSettled && !this.socket.stream.destroyed;
   }
 
   isRationed(): boolean {
@@ -134,6 +149,16 @@ export class Connection implements Link, Borrower {
     this.socket.stream.destroy();
   }
 
+  /** For a socket that is broken. The kernel breaks it right after its goodbye, so that may yet be unread. */
+  private abandon(): void {
+    const { landing } = this.host;
+    let rest = this.inbox.unread();
+    for (let size; (size = this.socket.tryReceive(landing.address, landing.sizeBytes)) > 0;)
+      rest = Buffer.concat([rest.subarray(-REQUEST_BYTES), landing.bytes.subarray(0, size)]);
+    this.session.transmission?.lookForGoodbye(rest);
+    this.disconnect();
+  }
+
   /** The kernel may be swapping, so it neither waits for the budget nor is dropped for it. */
   private isKernel(): boolean {
     const { transmission } = this.session;
@@ -151,25 +176,34 @@ export class Connection implements Link, Borrower {
       if (landedBytes > 0) this.inbox.append(this.host.landing.address, landedBytes);
       const landingWasFull = landedBytes === this.host.landing.sizeBytes;
       // A long line of clients that have left would otherwise each be served.
-      if (this.waitedForMemory && this.socket.isBroken()) this.disconnect();
+      if (this.waitedForMemory && this.socket.isBroken()) this.abandon();
       const pause = this.socket.stream.destroyed ? Pause.finished : this.serve(landingWasFull);
       if (pause === Pause.finished || (pause === Pause.needsInput && this.inputEnded)) this.windUp();
       else this.rest(pause);
     } catch (error) {
       this.abort(error);
     }
+    if (this.host.paused) this.host.onPausedTurn();
     return this.reading;
   }
 
   private serve(landingWasFull: boolean): Pause {
     const { inbox, outbox, session, socket } = this;
-    const { naps, polling } = this.host;
+    const { naps, polling, paused } = this.host;
+    if (paused) {
+      outbox.flush();
+      return Pause.blocked;
+    }
     const startMs = performance.now();
     const deadlineMs = startMs + TURN_MS;
     const alone = polling.startTurn(this, startMs);
     if (landingWasFull) inbox.receiveFrom(socket);
     let received: boolean;
     do {
+      if (this.mayBeCutOff && socket.isBroken()) {
+        this.abandon();
+        return Pause.finished;
+      }
       const pause = session.advance(deadlineMs);
       outbox.flush();
       if (pause !== Pause.needsInput) return pause;

@@ -70,6 +70,18 @@ export class Inbox {
     this.received(sizeBytes);
   }
 
+  /** A copy of what has not been consumed. */
+  unread(): Buffer {
+    return Buffer.from(this.buffer?.bytes.subarray(this.start, this.end) ?? []);
+  }
+
+  /** Starts with what another inbox had not consumed. */
+  restore(unread: Uint8Array): void {
+    if (unread.length === 0) return;
+    this.makeRoom(unread.length).bytes.set(unread, this.end);
+    this.received(unread.length);
+  }
+
   /** Returns whether anything came. */
   receiveFrom(source: Source): boolean {
     const buffer = this.makeRoom(1);

@@ -58,6 +58,9 @@ export const CONNECTION_LIMITS: ConnectionLimits = {
   stallMs: 5000,
 };
 
+/** How long a pause waits for a client to read its replies. */
+export const PAUSE_GRACE_MS = 250;
+
 // Knobs that change speed and memory, never what a client sees.
 
 /** How long one connection may keep the thread before timers, control and other clients run. */

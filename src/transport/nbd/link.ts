@@ -1,3 +1,4 @@
+import type { Peer } from '../exports.js';
 import type { ConnectionBuffers } from './buffers.js';
 import type { Inbox } from './inbox.js';
 import type { Outbox } from './outbox.js';
@@ -17,6 +18,8 @@ export type Pause = (typeof Pause)[keyof typeof Pause];
 
 /** What the protocol phases have of their connection. They know nothing of sockets. */
 export interface Link {
+  /** The handshake replaces it, for a client that the TLS process has passed on. */
+  peer: Peer;
   readonly buffers: ConnectionBuffers;
   readonly inbox: Inbox;
   readonly outbox: Outbox;

@@ -1,7 +1,7 @@
-import { type BlockDevice, type Operation, Outcome, type RangeOperation } from '../../device/block-device.js';
+import { type Operation, Outcome, type RangeOperation } from '../../device/block-device.js';
 import { type Address, copyMemory } from '../../linux/memory.js';
 import { isRealTime } from '../../linux/threads.js';
-import { DeviceRequests } from '../device-requests.js';
+import type { DeviceRequests } from '../device-requests.js';
 import type { ConnectionBuffer } from './buffers.js';
 import { MAX_PARKED_BYTES, MAX_PARKED_REAL_TIME_BYTES, MAX_PARKED_REQUESTS } from './limits.js';
 import type { Link } from './link.js';
@@ -10,17 +10,14 @@ import type { Request } from './request.js';
 
 /** A connection's requests on the device's slow path. Each has memory of its own, and is answered when it ends. */
 export class ParkedRequests {
-  readonly requests: DeviceRequests;
   private heldBytes = 0;
   private readonly maxHeldBytes = isRealTime() ? MAX_PARKED_REAL_TIME_BYTES : MAX_PARKED_BYTES;
 
   constructor(
     private readonly link: Link,
-    device: BlockDevice,
+    private readonly requests: DeviceRequests,
     private readonly replies: Replies,
-  ) {
-    this.requests = new DeviceRequests(device, (error) => link.reportFault(error));
-  }
+  ) {}
 
   /** Requests that the device has not finished. */
   get count(): number {

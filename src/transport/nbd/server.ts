@@ -1,81 +1,58 @@
 import { once } from 'node:events';
+import { closeSync } from 'node:fs';
 import { type AddressInfo, createServer, type Server, type Socket } from 'node:net';
-import { performance } from 'node:perf_hooks';
 import type { Logger } from 'pino';
 import { Region } from '../../linux/memory.js';
+import { peerPidOf, takeDescriptor } from '../../linux/socket.js';
 import { createSocketFile, type SocketFile } from '../../linux/unix-sockets.js';
-import type { ClientDescription, Exports } from '../exports.js';
+import type { Client, ClientDescription, Exports, Peer } from '../exports.js';
+import { Admission } from './admission.js';
 import { Budget } from './budget.js';
 import { ConnectionBuffers } from './buffers.js';
 import { Connection, type ConnectionHost } from './connection.js';
 import { PayloadNaps, RequestPolling } from './input-waits.js';
-import { CONNECTION_LIMITS, type ConnectionLimits, LANDING_BYTES } from './limits.js';
-
-/** Keeps the number of connections bounded, in a way that lets no idle stranger lock real clients out. */
-class Admission {
-  /** Both are in order of arrival. */
-  readonly clients = new Set<Connection>();
-  private readonly handshakes = new Map<Connection, NodeJS.Timeout>();
-
-  constructor(private readonly limits: ConnectionLimits) {}
-
-  startHandshake(connection: Connection): void {
-    const { maxHandshakes, handshakeMs } = this.limits;
-    if (this.handshakes.size >= maxHandshakes) {
-      const [oldest] = this.handshakes.keys();
-      this.drop(oldest, `it is the oldest of ${maxHandshakes} unfinished handshakes`);
-    }
-    const expire = (): void => this.drop(connection, `its handshake took over ${handshakeMs / 1000} s`);
-    this.handshakes.set(connection, setTimeout(expire, handshakeMs).unref());
-  }
-
-  /** Counts the connection as a client, or gives the reason why not. */
-  admit(connection: Connection): string | undefined {
-    if (this.clients.size >= this.limits.maxClients) {
-      const unused = this.findUnusedClient();
-      if (unused === undefined)
-        return `the server has reached its limit of ${this.limits.maxClients} connections`;
-      this.drop(unused, 'it has never sent a request, and another client needs its place');
-    }
-    this.forget(connection);
-    this.clients.add(connection);
-    return undefined;
-  }
-
-  forget(connection: Connection): void {
-    clearTimeout(this.handshakes.get(connection));
-    this.handshakes.delete(connection);
-    this.clients.delete(connection);
-  }
-
-  /** Swap may be idle for days, and may never use some of its connections. So one request protects all of a peer's. */
-  private findUnusedClient(): Connection | undefined {
-    const clients = [...this.clients];
-    const activePeers = new Set(
-      clients.filter(({ session }) => session.transmission?.requestCount).map(({ peerName }) => peerName),
-    );
-    const openedBeforeMs = performance.now() - this.limits.handshakeMs;
-    return clients.find((client) => client.openedAtMs < openedBeforeMs && !activePeers.has(client.peerName));
-  }
-
-  private drop(connection: Connection, reason: string): void {
-    this.forget(connection);
-    connection.drop(reason);
-  }
-}
+import { CONNECTION_LIMITS, type ConnectionLimits, LANDING_BYTES, PAUSE_GRACE_MS } from './limits.js';
+import { isNbdClientProgram } from './peer.js';
+import type { Agreement } from './request.js';
 
 export type ListenAddress = { readonly path: string } | { readonly host: string; readonly port: number };
+
+/** For a socket in the transmission phase. Replies are simple unless it says otherwise. */
+export interface ExportStart extends Partial<Agreement> {
+  readonly exportName: string;
+  /** The kernel's connections neither wait for the budget nor are dropped for it. */
+  readonly fromKernel?: boolean;
+}
+
+export interface AdoptedConnection {
+  /** Resolves once its requests have ended and it has let go of the device. */
+  readonly closed: Promise<void>;
+  /** Closes the socket now. No request that has not begun will ever run. */
+  drop(): void;
+}
+
+/** What `adopt` needs to go on with a connection in another process. */
+export interface ConnectionToHandOver {
+  readonly fd: number;
+  readonly peer: Peer;
+  readonly start: ExportStart;
+  readonly unread: Buffer;
+}
+
+const clientOf = ({ peer, session }: Connection): Client => ({ exportName: session.exportName, ...peer });
 
 const KEEP_ALIVE_DELAY_MS = 60_000;
 
 /** Serves block devices over NBD, on any number of Unix sockets and TCP ports. */
 export class NbdServer {
+  /** Called for each connection that held a device, once it has let go. A goodbye is NBD_CMD_DISC. */
+  readonly onClientClosed: ((client: Client, saidGoodbye: boolean) => void)[] = [];
   private readonly listeners: Server[] = [];
   private readonly socketFiles: SocketFile[] = [];
   private readonly connections = new Set<Connection>();
   private readonly admission: Admission;
   private readonly host: ConnectionHost;
-  private readonly waitingForNoConnections: (() => void)[] = [];
+  private readonly closeWaits = new Map<Connection, (() => void)[]>();
 
   constructor(
     exports: Exports,
@@ -93,6 +70,8 @@ export class NbdServer {
       landing: new Region(LANDING_BYTES),
       polling: new RequestPolling(),
       naps: new PayloadNaps(),
+      paused: false,
+      onPausedTurn: () => {},
       admit: (connection) => this.admission.admit(connection),
       onClosed: (connection) => this.forget(connection),
     };
@@ -122,37 +101,118 @@ export class NbdServer {
   /** Removes the sockets and drops every client. Resolves once their requests have ended and they are detached. */
   async close(): Promise<void> {
     for (const listener of this.listeners.splice(0)) listener.close();
-    for (const connection of this.connections) connection.disconnect();
     for (const file of this.socketFiles.splice(0)) file.remove();
-    if (this.connections.size > 0)
-      await new Promise<void>((resolve) => this.waitingForNoConnections.push(resolve));
+    await this.dropAll([...this.connections]);
+  }
+
+  /** Serves a connected stream socket, whose descriptor is now the server's. `unread` comes before what it holds. */
+  adopt(fd: number, peer: Peer, start: ExportStart, unread?: Uint8Array): AdoptedConnection {
+    const { exportName: name, structuredReplies = false, allocationContext = false } = start;
+    const device = this.host.exports.find(name);
+    if (!device?.sizeBytes) {
+      closeSync(fd);
+      throw new Error(`cannot serve a connection to ${name}: there is no such export, or it has no size`);
+    }
+    const connection = new Connection(this.host, fd, peer, {
+      name,
+      device,
+      structuredReplies,
+      allocationContext,
+    });
+    connection.fromKernel = start.fromKernel;
+    this.connections.add(connection);
+    this.admission.add(connection);
+    if (unread !== undefined) connection.inbox.restore(unread);
+    connection.wake();
+    return { closed: this.whenClosed(connection), drop: () => connection.disconnect() };
+  }
+
+  /** No request of theirs that has not begun will ever run. Resolves once those that had begun have ended. */
+  dropClients(matches: (client: Client) => boolean): Promise<void> {
+    return this.dropAll([...this.admission.clients].filter((connection) => matches(clientOf(connection))));
+  }
+
+  /** Takes no more requests. Resolves once those begun are answered, or at `resume`. */
+  pause(): Promise<void> {
+    const { host } = this;
+    host.paused = true;
+    return new Promise((resolve) => {
+      let awaitsReaders = true;
+      const isAwaited = ({ session, isSettled }: Connection): boolean =>
+        awaitsReaders ? !isSettled : session.busy;
+      const grace = setTimeout(() => {
+        awaitsReaders = false;
+        host.onPausedTurn();
+      }, PAUSE_GRACE_MS);
+      host.onPausedTurn = () => {
+        if (host.paused && [...this.connections].some(isAwaited)) return;
+        clearTimeout(grace);
+        resolve();
+      };
+      host.onPausedTurn();
+    });
+  }
+
+  resume(): void {
+    this.host.paused = false;
+    this.host.onPausedTurn();
+    for (const connection of this.connections) connection.wake();
+  }
+
+  /** Call it while paused. The descriptors stay the server's. */
+  connectionsToHandOver(): ConnectionToHandOver[] {
+    return [...this.admission.clients]
+      .filter(({ canBeHandedOver }) => canBeHandedOver)
+      .map(({ socket, peer, session, fromKernel, inbox }) => {
+        const { structuredReplies, allocationContext } = session.transmission!.agreement;
+        const start = { exportName: session.exportName, structuredReplies, allocationContext, fromKernel };
+        return { fd: socket.fd, peer, start, unread: inbox.unread() };
+      });
   }
 
   /** The connections that hold a device. */
   describeClients(): ClientDescription[] {
-    return [...this.admission.clients].map(({ peer, session }) => ({
-      exportName: session.exportName,
-      ...peer,
-      requestCount: session.transmission?.requestCount ?? 0,
-      waitingRequests: session.transmission?.parked.count ?? 0,
+    return [...this.admission.clients].map((connection) => ({
+      ...clientOf(connection),
+      requestCount: connection.session.transmission?.requestCount ?? 0,
+      waitingRequests: connection.session.transmission?.parked.count ?? 0,
     }));
   }
 
   private accept(socket: Socket): void {
     try {
-      const connection = new Connection(this.host, socket);
+      const address = socket.remoteAddress;
+      const fd = takeDescriptor(socket);
+      const peer = address === undefined ? { pid: peerPidOf(fd) } : { address };
+      const connection = new Connection(this.host, fd, peer);
       this.connections.add(connection);
       this.admission.startHandshake(connection);
+      if (isNbdClientProgram(peer)) connection.fromKernel = true;
     } catch (error) {
       socket.destroy();
       this.log.warn({ err: error }, 'cannot accept an NBD client');
     }
   }
 
+  private async dropAll(connections: readonly Connection[]): Promise<void> {
+    for (const connection of connections) connection.disconnect();
+    await Promise.all(connections.map((connection) => this.whenClosed(connection)));
+  }
+
+  private whenClosed(connection: Connection): Promise<void> {
+    return new Promise((resolve) =>
+      this.closeWaits.set(connection, [...(this.closeWaits.get(connection) ?? []), resolve]),
+    );
+  }
+
   private forget(connection: Connection): void {
     this.connections.delete(connection);
     this.admission.forget(connection);
-    if (connection.session.transmission !== undefined) this.host.buffers.trimNow();
-    if (this.connections.size === 0) for (const resolve of this.waitingForNoConnections.splice(0)) resolve();
+    for (const resolve of this.closeWaits.get(connection) ?? []) resolve();
+    this.closeWaits.delete(connection);
+    const { transmission } = connection.session;
+    if (transmission === undefined) return;
+    this.host.buffers.trimNow();
+    for (const listener of this.onClientClosed) listener(clientOf(connection), transmission.saidGoodbye);
   }
 }

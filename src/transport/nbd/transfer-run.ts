@@ -1,5 +1,6 @@
-import { type BlockDevice, MAX_TRANSFERS, Outcome, Transfers } from '../../device/block-device.js';
+import { MAX_TRANSFERS, Outcome, Transfers } from '../../device/block-device.js';
 import { type Address, copyMemory } from '../../linux/memory.js';
+import type { DeviceRequests } from '../device-requests.js';
 import type { Link } from './link.js';
 import type { ParkedRequests } from './parked-requests.js';
 import { Command } from './protocol.js';
@@ -18,7 +19,7 @@ export class TransferRun {
 
   constructor(
     private readonly link: Link,
-    _device: BlockDevice,
+    private readonly requests: DeviceRequests,
     private readonly replies: Replies,
     private readonly parked: ParkedRequests,
   ) {}
@@ -52,7 +53,7 @@ export class TransferRun {
   execute(): void {
     const { transfers } = this;
     if (transfers.count === 0) return;
-    this.parked.requests.run(this.command === Command.read ? 'read' : 'write', transfers);
+    this.requests.run(this.command === Command.read ? 'read' : 'write', transfers);
     if (this.command === Command.read) this.settleReads();
     else this.settleWrites();
     transfers.count = 0;

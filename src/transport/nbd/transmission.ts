@@ -6,6 +6,7 @@ import {
   Outcome,
   type RangeOperation,
 } from '../../device/block-device.js';
+import { DeviceRequests } from '../device-requests.js';
 import { MAX_EXTENTS, MAX_SKIPPED_BYTES, OWN_REQUEST_BYTES, SEND_BATCH_BYTES, TURN_MS } from './limits.js';
 import { type Link, Pause } from './link.js';
 import { ParkedRequests } from './parked-requests.js';
@@ -17,13 +18,17 @@ import { TransferRun } from './transfer-run.js';
 /** The phase after the handshake: turns the inbox's requests into device calls and replies. */
 export class Transmission {
   requestCount = 0;
+  /** The client has sent NBD_CMD_DISC. */
+  saidGoodbye = false;
   readonly parked: ParkedRequests;
+  private readonly requests: DeviceRequests;
   private readonly replies: Replies;
   private readonly run: TransferRun;
   private readonly request = new Request();
   private readonly deviceBytes: number;
   /** Set while the payload of a refused write is skipped. Clients expect no reply before they have sent it all. */
   private pendingRefusal: Failure | undefined = undefined;
+  private finished = false;
 
   constructor(
     private readonly link: Link,
@@ -32,13 +37,28 @@ export class Transmission {
   ) {
     this.deviceBytes = device.sizeBytes;
     this.replies = new Replies(link.outbox, agreement.structuredReplies);
-    this.parked = new ParkedRequests(link, device, this.replies);
-    this.run = new TransferRun(link, device, this.replies, this.parked);
+    this.requests = new DeviceRequests(device, (error) => link.reportFault(error));
+    this.parked = new ParkedRequests(link, this.requests, this.replies);
+    this.run = new TransferRun(link, this.requests, this.replies, this.parked);
   }
 
   /** Unlike `requestCount`, this includes one that is still arriving or waiting. */
   get hasHeardRequest(): boolean {
     return this.requestCount > 0 || this.link.inbox.sizeBytes > 0;
+  }
+
+  /** The inbox starts with a request's first byte, and no reply is owed for an earlier one that was refused. */
+  get isBetweenRequests(): boolean {
+    return this.pendingRefusal === undefined && !this.finished;
+  }
+
+  /** For input that will never be served. */
+  lookForGoodbye(rest: Buffer): void {
+    const last = rest.subarray(-REQUEST_BYTES);
+    this.saidGoodbye ||=
+      last.length === REQUEST_BYTES &&
+      last.readUInt32BE(0) === REQUEST_MAGIC &&
+      last.readUInt16BE(6) === Command.disconnect;
   }
 
   /** Serves requests until it has to pause. The caller flushes the outbox. */
@@ -51,6 +71,7 @@ export class Transmission {
       if (rationed && (!outbox.idle || this.parked.count > 0)) return Pause.blocked;
       const pause = this.takeBatch(rationed);
       this.run.execute();
+      this.finished = pause === Pause.finished;
       if (pause !== undefined) return pause;
       if (outbox.sizeBytes >= SEND_BATCH_BYTES) outbox.flush();
       if (performance.now() >= deadlineMs) return Pause.outOfTime;
@@ -74,7 +95,10 @@ export class Transmission {
       }
       request.decode(view, inbox.start);
       const { command, length } = request;
-      if (command === Command.disconnect) return Pause.finished;
+      if (command === Command.disconnect) {
+        this.saidGoodbye = true;
+        return Pause.finished;
+      }
       const refusal = refusalOf(request, this.deviceBytes, this.agreement);
       if (refusal !== undefined) return this.refuse(refusal);
 
@@ -155,7 +179,7 @@ export class Transmission {
 
   private clear(operation: RangeOperation): void {
     const { request } = this;
-    const outcome = this.device.clear(operation, request.offset, request.length);
+    const outcome = this.requests.clear(operation, request.offset, request.length);
     if (outcome === Outcome.deferred) this.parked.clear(operation, request);
     else this.replies.outcome(request, outcome);
   }

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { connect } from 'node:net';
+import { connect, Socket } from 'node:net';
 import pino from 'pino';
 import { NbdServer } from '../../../../dist/transport/nbd/server.js';
 import { scratchDirectory, waitFor } from '../../../support/daemon.js';
@@ -13,7 +13,7 @@ export class RawClient {
   #onChange = () => {};
 
   constructor(address) {
-    this.socket = connect(address);
+    this.socket = address instanceof Socket ? address : connect(address);
     this.socket.on('error', () => {});
     for (const event of ['readable', 'close']) this.socket.on(event, () => this.#onChange());
   }
