@@ -1,14 +1,34 @@
-import { crc32 } from 'node:zlib';
+import { checksumAt } from './cipher.js';
 import { messageOf } from '../../linux/errno.js';
-import { type Address, PAGE_BYTES, type Region } from '../../linux/memory.js';
+import { type Address, PAGE_BYTES } from '../../linux/memory.js';
+import type { State } from '../../linux/state.js';
 import type { Counters } from '../store/counters.js';
-import { MAX_BACKING_BYTES } from '../store/slot.js';
+import { MAX_BACKING_BYTES, POSITION_UNIT_BYTES } from '../store/slot.js';
 import { SharedBuffers } from '../turns.js';
 import { BlockMap } from './block-map.js';
+import { Encryption } from './encryption.js';
+
+/** What a later daemon needs to take over an open store. It is part of the stored format. */
+export interface BackingRecord {
+  readonly path: string;
+  /** A temporary file is one that uzram created, in this run or in one that was killed. */
+  readonly kind: 'device' | 'file' | 'temporary';
+  /** A block device's number, or a file's device and inode. */
+  readonly identity: string;
+  /** As it was found. Zero for a file whose size is ours to choose. */
+  readonly sizeBytes: number;
+  readonly blockCount: number;
+  readonly prepared: boolean;
+}
 
 /** An open, exclusively held block device or file, in blocks of 4096 bytes. Its I/O runs on other threads. */
 export interface BackingFile {
   readonly path: string;
+  readonly record: BackingRecord;
+  /** Whoever holds this descriptor keeps up the exclusive claim. */
+  readonly fd: number | undefined;
+  /** Whether this only stands in for a store that could not be opened again. */
+  readonly isLost: boolean;
   /** Zero for a new or empty regular file, until `prepare`. */
   readonly blockCount: number;
   /** Blocks that must never hold pages, block 0 among them. */
@@ -23,12 +43,13 @@ export interface BackingFile {
 
 const READ_BUFFERS = 8;
 const READ_BUFFER_BLOCKS = 32;
+const MAX_OBJECT_BYTES = (READ_BUFFER_BLOCKS - 1) * PAGE_BYTES;
 
 /** A page or a group on the backing store. It may share blocks with others, and may cross their borders. */
 export interface BackedObject {
   readonly position: number;
   readonly sizeBytes: number;
-  /** Kept in memory, where a change to the store cannot reach it. */
+  /** Kept in memory, where a change to the store cannot reach it: a CRC-32, or if encrypted, its seal's number. */
   readonly checksum: number;
 }
 
@@ -41,10 +62,6 @@ interface Span<Item> {
 const firstBlockOf = (position: number): number => Math.floor(position / PAGE_BYTES);
 const endBlockOf = (position: number, sizeBytes: number): number =>
   Math.ceil((position + sizeBytes) / PAGE_BYTES);
-
-export function checksumOf(region: Region, address: Address, sizeBytes: number): number {
-  return crc32(new Uint8Array(region.buffer, address - region.address, sizeBytes)) | 0;
-}
 
 /** Joins objects in touching blocks, so that one read fetches them all. */
 function spansOf<Item extends BackedObject>(items: readonly Item[]): Span<Item>[] {
@@ -67,6 +84,7 @@ function spansOf<Item extends BackedObject>(items: readonly Item[]): Span<Item>[
 export class BackingStore {
   readonly blocks: BlockMap;
   liveBytes = 0;
+  private readonly encryption: Encryption | undefined;
   private readonly readBuffers = new SharedBuffers(READ_BUFFERS, READ_BUFFER_BLOCKS * PAGE_BYTES);
 
   constructor(
@@ -74,9 +92,15 @@ export class BackingStore {
     private readonly counters: Counters,
     private readonly onFault: (message: string) => void,
     hostPageBytes: number,
+    options?: { readonly encrypt: boolean; readonly state: State },
   ) {
     const blockCount = Math.min(file.blockCount, MAX_BACKING_BYTES / PAGE_BYTES);
     this.blocks = new BlockMap(blockCount, file.reservedBlocks, hostPageBytes);
+    this.encryption = options?.encrypt ? new Encryption(options.state, hostPageBytes, onFault) : undefined;
+  }
+
+  get residentBytes(): number {
+    return this.blocks.residentBytes + (this.encryption?.seals.residentBytes ?? 0);
   }
 
   /** The rest of the blocks that are in use. */
@@ -84,12 +108,36 @@ export class BackingStore {
     return Math.max(0, this.blocks.usedBlocks * PAGE_BYTES - this.liveBytes);
   }
 
-  retain(position: number, sizeBytes: number): void {
-    this.liveBytes += sizeBytes;
-    this.blocks.retain(firstBlockOf(position), endBlockOf(position, sizeBytes));
+  /** Readies an object's bytes for the disk, in place, and gives its checksum. Follow it with `releaseSeal`. */
+  seal(position: number, bytes: Address, sizeBytes: number): number {
+    return this.encryption?.encrypt(position, bytes, sizeBytes) ?? checksumAt(bytes, sizeBytes) | 0;
   }
 
-  release(position: number, sizeBytes: number): void {
+  releaseSeal(checksum: number): void {
+    this.encryption?.seals.release(checksum);
+  }
+
+  retain(position: number, sizeBytes: number, checksum = 0): void {
+    this.encryption?.seals.retain(checksum);
+    this.occupy(position, sizeBytes);
+  }
+
+  /** As `retain`, for an object that an earlier process wrote. False, with nothing retained, if there can be none such. */
+  adopt(position: number, sizeBytes: number, checksum: number): boolean {
+    if (!(position % POSITION_UNIT_BYTES === 0 && sizeBytes > 0 && sizeBytes <= MAX_OBJECT_BYTES))
+      return false;
+    if (!this.blocks.areUsable(firstBlockOf(position), endBlockOf(position, sizeBytes))) return false;
+    if (this.encryption?.seals.adopt(checksum) === false) return false;
+    this.occupy(position, sizeBytes);
+    return true;
+  }
+
+  finishAdoption(): void {
+    this.encryption?.seals.finishAdoption();
+  }
+
+  release(position: number, sizeBytes: number, checksum = 0): void {
+    this.releaseSeal(checksum);
     this.liveBytes -= sizeBytes;
     this.blocks.release(firstBlockOf(position), endBlockOf(position, sizeBytes));
   }
@@ -100,16 +148,39 @@ export class BackingStore {
     use: (item: Item, bytes: Address) => boolean,
   ): Promise<boolean> {
     // An object may be freed while it is being read, and its blocks must not be written again until then.
-    for (const item of items) this.retain(item.position, item.sizeBytes);
+    for (const item of items) this.retain(item.position, item.sizeBytes, item.checksum);
     const loaded = await Promise.all(
       spansOf(items).map((span) => this.readBuffers.use((buffer) => this.loadSpan(span, buffer, use))),
     );
-    for (const item of items) this.release(item.position, item.sizeBytes);
+    for (const item of items) this.release(item.position, item.sizeBytes, item.checksum);
     return loaded.every(Boolean);
   }
 
   trim(): void {
     this.readBuffers.trim();
+  }
+
+  /** Frees the tables, and wipes the key. */
+  destroy(): void {
+    this.blocks.destroy();
+    this.encryption?.destroy();
+  }
+
+  private occupy(position: number, sizeBytes: number): void {
+    this.liveBytes += sizeBytes;
+    this.blocks.retain(firstBlockOf(position), endBlockOf(position, sizeBytes));
+  }
+
+  private unseal({ position, sizeBytes, checksum }: BackedObject, bytes: Address): boolean {
+    const isIntact =
+      this.encryption?.decrypt(position, bytes, sizeBytes, checksum) ??
+      (checksumAt(bytes, sizeBytes) | 0) === checksum;
+    if (!isIntact) this.reportFault(`the data at byte ${position} has changed since it was written`);
+    return isIntact;
+  }
+
+  private reportFault(cause: string): void {
+    this.onFault(`cannot read back from ${this.file.path}: ${cause}`);
   }
 
   private async loadSpan<Item extends BackedObject>(
@@ -120,15 +191,13 @@ export class BackingStore {
     try {
       this.counters.backingReads += endBlock - firstBlock;
       await this.file.read(firstBlock, endBlock - firstBlock, buffer);
-      return items.every((item) => {
+      const used = items.filter((item) => {
         const bytes = buffer + item.position - firstBlock * PAGE_BYTES;
-        if (checksumOf(this.readBuffers.region, bytes, item.sizeBytes) === item.checksum) {
-          return use(item, bytes);
-        }
-        throw new Error(`the data at byte ${item.position} has changed since it was written`);
+        return this.unseal(item, bytes) && use(item, bytes);
       });
+      return used.length === items.length;
     } catch (error) {
-      this.onFault(`cannot read back from ${this.file.path}: ${messageOf(error)}`);
+      this.reportFault(messageOf(error));
       return false;
     }
   }

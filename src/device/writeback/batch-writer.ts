@@ -14,7 +14,7 @@ import {
   sizeOf,
 } from '../store/slot.js';
 import type { Staging } from '../store/staging.js';
-import { type BackedObject, type BackingStore, checksumOf } from './backing-store.js';
+import type { BackedObject, BackingStore } from './backing-store.js';
 
 /** Neighbouring blocks of the store, which go out in one write. */
 export interface Run {
@@ -25,11 +25,12 @@ export interface Run {
   failure?: unknown;
 }
 
-interface Placement {
+export interface Placement extends BackedObject {
   readonly run: Run;
-  readonly position: number;
   /** Where the caller puts the object's bytes. */
   readonly address: Address;
+  /** Known once the batch is written. */
+  checksum: number;
 }
 
 const blocksFor = (sizeBytes: number): number => Math.ceil(sizeBytes / PAGE_BYTES);
@@ -38,6 +39,8 @@ const blocksFor = (sizeBytes: number): number => Math.ceil(sizeBytes / PAGE_BYTE
 export class OutgoingBatch {
   blocks = 0;
   private readonly runs: Run[] = [];
+  private readonly placements: Placement[] = [];
+  private sealed = 0;
 
   constructor(
     private readonly backing: BackingStore,
@@ -66,8 +69,15 @@ export class OutgoingBatch {
     return this.extend(run, blocksFor(sizeBytes), 0, sizeBytes);
   }
 
-  /** Never rejects: a run that could not be written gets a `failure`. */
+  /**
+   * The only way to the disk, so nothing that was placed gets there unsealed. Rejects, with nothing written, if sealing
+   * fails. A run that could not be written gets a `failure`.
+   */
   async write(): Promise<readonly Run[]> {
+    for (const placement of this.placements) {
+      placement.checksum = this.backing.seal(placement.position, placement.address, placement.sizeBytes);
+      this.sealed++;
+    }
     await Promise.all(
       this.runs.map((run) =>
         this.backing.file
@@ -79,6 +89,7 @@ export class OutgoingBatch {
   }
 
   release(): void {
+    while (this.sealed > 0) this.backing.releaseSeal(this.placements[--this.sealed].checksum);
     for (const run of this.runs) this.backing.blocks.release(run.firstBlock, run.firstBlock + run.blocks);
   }
 
@@ -88,7 +99,10 @@ export class OutgoingBatch {
     run.blocks += extraBlocks;
     this.blocks += extraBlocks;
     run.usedBytes = offset + sizeBytes;
-    return { run, position: run.firstBlock * PAGE_BYTES + offset, address: run.address + offset };
+    const position = run.firstBlock * PAGE_BYTES + offset;
+    const placement = { run, position, sizeBytes, address: run.address + offset, checksum: 0 };
+    this.placements.push(placement);
+    return placement;
   }
 }
 
@@ -105,8 +119,8 @@ export interface Selection {
 }
 
 /** An object on its way out. */
-interface Outgoing extends BackedObject {
-  readonly run: Run;
+interface Outgoing {
+  readonly place: Placement;
   readonly pages: readonly number[];
   readonly priority: number;
   readonly group: GroupId;
@@ -146,7 +160,7 @@ export class BatchWriter {
         if (!place && copies.size === 0) throw this.whyNothingFits();
         if (!place) break;
         pool.read(handle, place.address, sizeBytes);
-        if (copies.set(item, this.seal(place, sizeBytes)).size === MAX_BATCH_OBJECTS) break;
+        if (copies.set(item, place).size === MAX_BATCH_OBJECTS) break;
       }
       this.rejectFailure(await this.write(batch, pacer));
       let writtenPages = 0;
@@ -210,7 +224,7 @@ export class BatchWriter {
     const place = batch.place(sizeBytes, maxBlocks);
     if (!place) return undefined;
     groups.gather(group, place.address);
-    return { ...this.seal(place, sizeBytes), pages: groups.livePages(group), priority: 0, group };
+    return { place, pages: groups.livePages(group), priority: 0, group };
   }
 
   private addPage(
@@ -228,11 +242,7 @@ export class BatchWriter {
     if (asStored) store.pool.read(store.slots.handle(index), place.address, sizeBytes);
     else if (!store.load(index, meta, place.address)) throw new ErrnoError('EIO', `page ${index} is damaged`);
     const priority = asStored ? priorityOf(meta) : 0;
-    return { ...this.seal(place, sizeBytes), pages: [index], priority, group: NO_GROUP };
-  }
-
-  private seal({ run, position, address }: Placement, sizeBytes: number): BackedObject & { run: Run } {
-    return { run, position, sizeBytes, checksum: checksumOf(this.buffer, address, sizeBytes) };
+    return { place, pages: [index], priority, group: NO_GROUP };
   }
 
   private whyNothingFits(): ErrnoError {
@@ -258,9 +268,9 @@ export class BatchWriter {
     const { store } = this;
     let writtenPages = 0;
     for (const object of objects) {
-      if (object.run.failure !== undefined || !this.claims.holdsAll(object.pages)) continue;
-      if (object.group === NO_GROUP) store.putBacked(object.pages[0], object, object.priority);
-      else store.groups.moveToBacking(object.group, object);
+      if (object.place.run.failure !== undefined || !this.claims.holdsAll(object.pages)) continue;
+      if (object.group === NO_GROUP) store.putBacked(object.pages[0], object.place, object.priority);
+      else store.groups.moveToBacking(object.group, object.place);
       for (const index of object.pages) store.slots.clearFlag(index, IDLE | READ_WHILE_COLD);
       writtenPages += object.pages.length;
     }

@@ -44,6 +44,13 @@ export class BlockMap {
     return this.usableBlocks - this.usedBlocks;
   }
 
+  /** Whether all these blocks exist and may hold pages. */
+  areUsable(first: number, end: number): boolean {
+    if (!(first >= 0 && end <= this.blockCount)) return false;
+    for (let block = first; block < end; block++) if (this.users[block] === RESERVED) return false;
+    return true;
+  }
+
   /** Takes a run of free blocks, with one user each. Returns its first block, or -1. */
   take(blocks: number): number {
     if (blocks > this.freeBlocks || blocks >= this.hopelessBlocks) return -1;

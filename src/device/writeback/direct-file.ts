@@ -1,23 +1,23 @@
-import { type FileHandle, realpath, statfs, unlink } from 'node:fs/promises';
+import * as fs from 'node:fs';
+import { realpath, statfs, unlink } from 'node:fs/promises';
+import { promisify } from 'node:util';
 import koffi from 'koffi';
 import { errnoCodeOf, ErrnoError, messageOf } from '../../linux/errno.js';
 import { allocateFile, isMarkedNoCopyOnWrite, markNoCopyOnWrite } from '../../linux/files.js';
 import { type Address, PAGE_BYTES, Region } from '../../linux/memory.js';
-import type { BackingFile } from './backing-store.js';
+import type { BackingFile, BackingRecord } from './backing-store.js';
 import { markerBlock, MAX_RESERVED_BLOCKS, reservedBlocksOf } from './signatures.js';
 import { isSameStore, statIfPresent } from './store-guards.js';
 
 const ZERO_FILL_BLOCKS = 256;
 const BTRFS_SUPER_MAGIC = 0x9123683e;
 
-export interface OpenedStore {
-  readonly path: string;
-  readonly handle: FileHandle;
-  /** A temporary file is one that uzram created, in this run or in one that was killed. */
-  readonly kind: 'device' | 'file' | 'temporary';
-  /** Zero for a file whose size is ours to choose. */
-  readonly sizeBytes: number;
-}
+// By descriptor, since a FileHandle cannot be made of one that another process has handed over.
+export const closeFile = promisify(fs.close);
+export const readAt = promisify(fs.read);
+export const statusOf = (fd: number): Promise<fs.BigIntStats> => promisify(fs.fstat)(fd, { bigint: true });
+const writeAt = promisify(fs.write);
+const truncate = promisify(fs.ftruncate);
 
 function viewOf(address: Address, blocks: number): Uint8Array {
   return new Uint8Array(koffi.view(BigInt(address), blocks * PAGE_BYTES));
@@ -26,13 +26,18 @@ function viewOf(address: Address, blocks: number): Uint8Array {
 /** A store that is open for direct I/O, held exclusively, and known to be free for our use. */
 export class DirectFile implements BackingFile {
   readonly path: string;
-  blockCount: number;
-  private prepared = false;
+  readonly isLost = false;
   private closing: Promise<void> | undefined;
 
-  constructor(private readonly store: OpenedStore) {
-    this.path = store.path;
-    this.blockCount = Math.floor(store.sizeBytes / PAGE_BYTES);
+  constructor(
+    readonly fd: number,
+    public record: BackingRecord,
+  ) {
+    this.path = record.path;
+  }
+
+  get blockCount(): number {
+    return this.record.blockCount;
   }
 
   get reservedBlocks(): readonly number[] {
@@ -40,7 +45,7 @@ export class DirectFile implements BackingFile {
   }
 
   async prepare(diskSizeBytes: number): Promise<void> {
-    const { handle, kind, sizeBytes } = this.store;
+    const { kind, sizeBytes } = this.record;
     const sizedByUs = sizeBytes === 0;
     const blockCount = sizedByUs
       ? Math.ceil(diskSizeBytes / PAGE_BYTES) + MAX_RESERVED_BLOCKS
@@ -48,32 +53,29 @@ export class DirectFile implements BackingFile {
     try {
       if (kind !== 'device') {
         await this.makePrivate();
-        if (sizedByUs) await handle.truncate(0);
+        if (sizedByUs) await truncate(this.fd, 0);
         await this.preallocate(blockCount);
       }
       await this.mark(blockCount);
     } catch (error) {
       if (sizedByUs) {
-        this.blockCount = 0;
-        await handle.truncate(0).catch(() => undefined);
+        this.record = { ...this.record, blockCount: 0 };
+        await truncate(this.fd, 0).catch(() => undefined);
       }
       const message = `cannot prepare the backing store ${this.path}: ${messageOf(error)}`;
       throw new ErrnoError(errnoCodeOf(error) ?? 'EIO', message);
     }
-    this.blockCount = blockCount;
-    this.prepared = true;
+    this.record = { ...this.record, blockCount, prepared: true };
   }
 
   private async makePrivate(): Promise<void> {
-    const { handle } = this.store;
-    if ((await handle.stat()).mode & 0o077) await handle.chmod(0o600);
+    if ((await statusOf(this.fd)).mode & 0o077n) await promisify(fs.fchmod)(this.fd, 0o600);
   }
 
   private async preallocate(blockCount: number): Promise<void> {
-    const { handle } = this.store;
     // A fallocate that fails has first taken all the room that there was, from every other program.
-    const neededBytes = blockCount * PAGE_BYTES - (await handle.stat()).blocks * 512;
-    const { bavail, blocks, bsize, type } = await statfs(`/proc/self/fd/${handle.fd}`);
+    const neededBytes = blockCount * PAGE_BYTES - Number((await statusOf(this.fd)).blocks) * 512;
+    const { bavail, blocks, bsize, type } = await statfs(`/proc/self/fd/${this.fd}`);
     if (blocks > 0 && neededBytes > bavail * bsize) {
       throw new ErrnoError(
         'ENOSPC',
@@ -83,7 +85,7 @@ export class DirectFile implements BackingFile {
     }
     if (type === BTRFS_SUPER_MAGIC) await this.stopCopyOnWrite();
     try {
-      await allocateFile(handle.fd, blockCount * PAGE_BYTES);
+      await allocateFile(this.fd, blockCount * PAGE_BYTES);
     } catch (error) {
       if (errnoCodeOf(error) !== 'ENOTSUP') throw error;
       const zeros = new Region(ZERO_FILL_BLOCKS * PAGE_BYTES);
@@ -95,27 +97,27 @@ export class DirectFile implements BackingFile {
 
   /** With it, rewriting a block needs new room and much memory, just when the host may have neither. */
   private async stopCopyOnWrite(): Promise<void> {
-    const { handle, sizeBytes } = this.store;
-    if (await isMarkedNoCopyOnWrite(handle.fd)) return;
-    await handle.truncate(0);
+    const { sizeBytes } = this.record;
+    if (await isMarkedNoCopyOnWrite(this.fd)) return;
+    await truncate(this.fd, 0);
     // Btrfs on a zoned disk refuses, and the store still works there.
-    await markNoCopyOnWrite(handle.fd).catch(() => undefined);
-    await handle.truncate(sizeBytes);
+    await markNoCopyOnWrite(this.fd).catch(() => undefined);
+    await truncate(this.fd, sizeBytes);
   }
 
   /** The marker is on the disk before any page is, so that the store is known as ours after a power cut too. */
   private async mark(blockCount: number): Promise<void> {
     const { bytes } = new Region(PAGE_BYTES);
     for (const block of reservedBlocksOf(blockCount)) if (block > 0) await this.writeBytes(block, bytes);
-    markerBlock(this.store.kind === 'temporary').copy(bytes);
+    markerBlock(this.record.kind === 'temporary').copy(bytes);
     await this.writeBytes(0, bytes);
-    await this.store.handle.datasync();
+    await promisify(fs.fdatasync)(this.fd);
   }
 
   async read(firstBlock: number, blocks: number, target: Address): Promise<void> {
     this.checkRange(firstBlock, blocks);
     const bytes = viewOf(target, blocks);
-    const { bytesRead } = await this.store.handle.read(bytes, 0, bytes.length, firstBlock * PAGE_BYTES);
+    const { bytesRead } = await readAt(this.fd, bytes, 0, bytes.length, firstBlock * PAGE_BYTES);
     if (bytesRead < bytes.length)
       throw new ErrnoError('EIO', `${this.path} has been cut short at block ${firstBlock}`);
   }
@@ -126,7 +128,7 @@ export class DirectFile implements BackingFile {
   }
 
   private async writeBytes(firstBlock: number, bytes: Uint8Array): Promise<void> {
-    const { bytesWritten } = await this.store.handle.write(bytes, 0, bytes.length, firstBlock * PAGE_BYTES);
+    const { bytesWritten } = await writeAt(this.fd, bytes, 0, bytes.length, firstBlock * PAGE_BYTES);
     if (bytesWritten < bytes.length) {
       throw new ErrnoError(
         'EIO',
@@ -136,6 +138,8 @@ export class DirectFile implements BackingFile {
   }
 
   private checkRange(firstBlock: number, blocks: number): void {
+    // The descriptor's number may be another file's by now.
+    if (this.closing) throw new ErrnoError('EBADF', `${this.path} is closed`);
     if (firstBlock >= 0 && blocks > 0 && firstBlock + blocks <= this.blockCount) return;
     throw new ErrnoError('ERANGE', `${blocks} blocks from ${firstBlock} are not within ${this.path}`);
   }
@@ -143,18 +147,18 @@ export class DirectFile implements BackingFile {
   close(): Promise<void> {
     // A file system that has turned read-only must not stop a reset.
     const discarded = (): Promise<void> => this.discardContents().catch(() => undefined);
-    return (this.closing ??= discarded().then(() => this.store.handle.close()));
+    return (this.closing ??= discarded().then(() => closeFile(this.fd)));
   }
 
   /** What was other programs' memory must not stay behind in a file. */
   private async discardContents(): Promise<void> {
-    const { handle, kind, sizeBytes } = this.store;
-    if (kind === 'file' && this.prepared) {
-      await handle.truncate(0);
-      await handle.truncate(sizeBytes);
+    const { kind, sizeBytes, prepared } = this.record;
+    if (kind === 'file' && prepared) {
+      await truncate(this.fd, 0);
+      await truncate(this.fd, sizeBytes);
     } else if (kind === 'temporary') {
-      await handle.truncate(0);
-      const stillOurs = isSameStore(await handle.stat({ bigint: true }), await statIfPresent(this.path));
+      await truncate(this.fd, 0);
+      const stillOurs = isSameStore(await statusOf(this.fd), await statIfPresent(this.path));
       if (stillOurs) await unlink(await realpath(this.path));
     }
   }

@@ -1,16 +1,25 @@
-import { type BigIntStats, constants } from 'node:fs';
-import { type FileHandle, open, readFile, realpath, stat, unlink } from 'node:fs/promises';
+import { type BigIntStats, constants, open } from 'node:fs';
+import { readFile, realpath, stat, unlink } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
+import { promisify } from 'node:util';
 import { type ErrnoCode, errnoCodeOf, ErrnoError, messageOf } from '../../linux/errno.js';
 import { lockFile } from '../../linux/files.js';
 import { PAGE_BYTES, Region } from '../../linux/memory.js';
-import type { BackingFile } from './backing-store.js';
-import { DirectFile, type OpenedStore } from './direct-file.js';
+import type { BackingFile, BackingRecord } from './backing-store.js';
+import { closeFile, DirectFile, readAt, statusOf } from './direct-file.js';
 import { type Contents, identifyContents, reservedBlocksOf } from './signatures.js';
-import { isSameStore, refuseKernelUse, refuseLoopback, sysfsFolderOf } from './store-guards.js';
+import {
+  isSameStore,
+  refuseKernelUse,
+  refuseLoopback,
+  statIfPresent,
+  sysfsFolderOf,
+} from './store-guards.js';
 
 const { O_CREAT, O_DIRECT, O_EXCL, O_NOCTTY, O_RDWR } = constants;
 const DIRECT_ACCESS = O_RDWR | O_DIRECT | O_NOCTTY;
+
+const openFile = promisify(open);
 
 /** What the system's errors mean here. */
 const CAUSES: Partial<Record<ErrnoCode, string>> = {
@@ -22,36 +31,47 @@ const CAUSES: Partial<Record<ErrnoCode, string>> = {
   EROFS: 'it is read-only',
 };
 
+function causeOf(error: unknown): string {
+  return (error instanceof ErrnoError ? undefined : CAUSES[errnoCodeOf(error) ?? 'EIO']) ?? messageOf(error);
+}
+
+function identityOf(status: BigIntStats): string {
+  return status.isBlockDevice() ? `${status.rdev}` : `${status.dev}:${status.ino}`;
+}
+
 function needsForce(code: ErrnoCode, cause: string): ErrnoError {
   return new ErrnoError(code, `${cause}; force it only if that may be lost`);
 }
 
-async function lock(handle: FileHandle): Promise<void> {
+async function lock(fd: number): Promise<void> {
   try {
-    await lockFile(handle.fd);
+    await lockFile(fd);
   } catch (error) {
     if (errnoCodeOf(error) !== 'EAGAIN') throw error;
     throw new ErrnoError('EBUSY', 'it is locked by another uzram device or another program');
   }
 }
 
-function readContents(handle: FileHandle, sizeBytes: number): Promise<Contents> {
+function readContents(fd: number, sizeBytes: number): Promise<Contents> {
   const { bytes } = new Region(PAGE_BYTES);
   const read = async (block: number): Promise<Buffer> => {
     if (block * PAGE_BYTES >= sizeBytes) return bytes.fill(0);
-    return bytes.fill(0, (await handle.read(bytes, 0, PAGE_BYTES, block * PAGE_BYTES)).bytesRead);
+    return bytes.fill(0, (await readAt(fd, bytes, 0, PAGE_BYTES, block * PAGE_BYTES)).bytesRead);
   };
   return identifyContents(read, Math.floor(sizeBytes / PAGE_BYTES));
 }
 
-async function createFile(path: string): Promise<OpenedStore> {
+async function createFile(path: string): Promise<DirectFile> {
   const folder = await realpath(dirname(path));
   if (`${folder}/`.startsWith('/dev/')) throw new ErrnoError('ENOENT', 'there is no such device');
   await refuseLoopback(folder);
   // A file system without direct I/O would make the file and then refuse it, so that is a second step.
-  await (await open(path, O_RDWR | O_CREAT | O_EXCL, 0o600)).close();
+  await closeFile(await openFile(path, O_RDWR | O_CREAT | O_EXCL, 0o600));
   try {
-    return { ...(await openExisting(path, await stat(path, { bigint: true }), false)), kind: 'temporary' };
+    return await claim(path, await stat(path, { bigint: true }), async (fd, status) => ({
+      ...(await inspect(path, fd, status, false)),
+      kind: 'temporary',
+    }));
   } catch (error) {
     // EBUSY: another device was quicker to take it.
     if (errnoCodeOf(error) !== 'EBUSY') await unlink(path);
@@ -60,15 +80,16 @@ async function createFile(path: string): Promise<OpenedStore> {
 }
 
 async function inspect(
-  handle: FileHandle,
+  path: string,
+  fd: number,
   status: BigIntStats,
   force: boolean,
-): Promise<Pick<OpenedStore, 'kind' | 'sizeBytes'>> {
+): Promise<BackingRecord> {
   const isDevice = status.isBlockDevice();
   const sizeBytes = isDevice
     ? Number(await readFile(`${sysfsFolderOf(status.rdev)}/size`, 'utf8')) * 512
     : Number(status.size);
-  const contents = await readContents(handle, sizeBytes);
+  const contents = await readContents(fd, sizeBytes);
   if (!force) {
     if (contents.kind === 'signature') throw needsForce('EEXIST', `it holds ${contents.description}`);
     // An unused partition is full of old bytes, but a file that is not blank is somebody's.
@@ -81,16 +102,22 @@ async function inspect(
       );
     }
   }
+  const found = { path, identity: identityOf(status), prepared: false };
   if (!isDevice && contents.kind === 'uzram' && contents.createdByUzram)
-    return { kind: 'temporary', sizeBytes: 0 };
+    return { ...found, kind: 'temporary', sizeBytes: 0, blockCount: 0 };
   const blockCount = Math.floor(sizeBytes / PAGE_BYTES);
   if ((isDevice || sizeBytes > 0) && blockCount <= reservedBlocksOf(blockCount).length) {
     throw new ErrnoError('EINVAL', `its ${sizeBytes} bytes leave no room for a page`);
   }
-  return { kind: isDevice ? 'device' : 'file', sizeBytes };
+  return { ...found, kind: isDevice ? 'device' : 'file', sizeBytes, blockCount };
 }
 
-async function openExisting(path: string, expected: BigIntStats, force: boolean): Promise<OpenedStore> {
+/** Opens a store exclusively, and keeps it if `accept` does not throw. */
+async function claim(
+  path: string,
+  expected: BigIntStats,
+  accept: (fd: number, status: BigIntStats) => Promise<BackingRecord>,
+): Promise<DirectFile> {
   if (expected.isDirectory()) throw new ErrnoError('EISDIR', 'it is a directory');
   // Checked before the open, which can by itself block on a FIFO or act on a character device.
   if (!expected.isBlockDevice() && !expected.isFile()) {
@@ -98,14 +125,14 @@ async function openExisting(path: string, expected: BigIntStats, force: boolean)
   }
   await refuseLoopback(path);
   await refuseKernelUse(expected);
-  const handle = await open(path, expected.isBlockDevice() ? DIRECT_ACCESS | O_EXCL : DIRECT_ACCESS);
+  const fd = await openFile(path, expected.isBlockDevice() ? DIRECT_ACCESS | O_EXCL : DIRECT_ACCESS);
   try {
-    if (expected.isFile()) await lock(handle);
-    const status = await handle.stat({ bigint: true });
+    if (expected.isFile()) await lock(fd);
+    const status = await statusOf(fd);
     if (!isSameStore(expected, status)) throw new ErrnoError('EAGAIN', 'it was replaced while being opened');
-    return { path, handle, ...(await inspect(handle, status, force)) };
+    return new DirectFile(fd, await accept(fd, status));
   } catch (error) {
-    await handle.close();
+    await closeFile(fd);
     throw error;
   }
 }
@@ -124,10 +151,62 @@ export async function openBacking(
     const status = await stat(path, { bigint: true }).catch((error: unknown) => {
       if (errnoCodeOf(error) !== 'ENOENT') throw error;
     });
-    return new DirectFile(status ? await openExisting(path, status, force) : await createFile(path));
+    if (!status) return await createFile(path);
+    return await claim(path, status, (fd, opened) => inspect(path, fd, opened, force));
   } catch (error) {
-    const code = errnoCodeOf(error) ?? 'EIO';
-    const cause = (error instanceof ErrnoError ? undefined : CAUSES[code]) ?? messageOf(error);
-    throw new ErrnoError(code, `cannot use ${path} as a backing store: ${cause}`);
+    throw new ErrnoError(
+      errnoCodeOf(error) ?? 'EIO',
+      `cannot use ${path} as a backing store: ${causeOf(error)}`,
+    );
+  }
+}
+
+async function reopenByPath(record: BackingRecord): Promise<DirectFile> {
+  const { path, identity, prepared, blockCount } = record;
+  const expected = await statIfPresent(path);
+  if (!expected) throw new ErrnoError('ENOENT', 'it is gone');
+  const replaced = new ErrnoError('ESTALE', 'something else has taken its place');
+  if (identityOf(expected) !== identity) throw replaced;
+  // Device and inode numbers are given out again, so the contents must agree too.
+  return claim(path, expected, async (fd, status) => {
+    if (!prepared) await inspect(path, fd, status, false);
+    else if ((await readContents(fd, blockCount * PAGE_BYTES)).kind !== 'uzram') throw replaced;
+    return record;
+  });
+}
+
+/** It keeps the record, so that the next daemon tries the store again. */
+function lostStore(record: BackingRecord, cause: string): BackingFile {
+  const fail = (): Promise<void> => Promise.reject(new ErrnoError('EIO', cause));
+  const { path, blockCount } = record;
+  return {
+    ...{
+      path,
+      record,
+      blockCount,
+      reservedBlocks: reservedBlocksOf(blockCount),
+      fd: undefined,
+      isLost: true,
+    },
+    ...{ prepare: fail, read: fail, write: fail, close: () => Promise.resolve() },
+  };
+}
+
+/**
+ * Takes over the store that an earlier daemon had, and changes nothing on it. With that daemon's descriptor the claim
+ * has no gap, and the path does not matter. If the store cannot be had, the result fails all I/O.
+ */
+export async function reopenBacking(
+  record: BackingRecord,
+  onFault: (message: string) => void,
+  heldFd?: number,
+): Promise<BackingFile> {
+  try {
+    const isHeld = heldFd !== undefined && identityOf(await statusOf(heldFd)) === record.identity;
+    return isHeld ? new DirectFile(heldFd, record) : await reopenByPath(record);
+  } catch (error) {
+    const cause = `the backing store could not be opened again: ${causeOf(error)}`;
+    onFault(`${record.path}: ${cause}; reading a page that was on it gives an I/O error`);
+    return lostStore(record, cause);
   }
 }

@@ -1,10 +1,10 @@
-import { type Address, copyMemory, PAGE_BYTES, Region } from '../../linux/memory.js';
+import { copyMemory, PAGE_BYTES, Region } from '../../linux/memory.js';
 import type { Pacer } from '../pacer.js';
 import type { Claims } from '../store/claims.js';
 import type { PageStore } from '../store/page-store.js';
 import { IDLE, Kind, kindOf, positionOf, priorityOf, READ_WHILE_COLD, sizeOf } from '../store/slot.js';
 import type { BackedObject, BackingStore } from './backing-store.js';
-import { OutgoingBatch } from './batch-writer.js';
+import { OutgoingBatch, type Placement } from './batch-writer.js';
 
 const BATCH_BLOCKS = 32;
 const PAGES_PER_STEP = 4096;
@@ -12,9 +12,8 @@ const MAX_BATCH_OBJECTS = 256;
 
 interface Moving extends BackedObject {
   readonly index: number;
-  readonly newPosition: number;
-  /** In the outgoing batch. */
-  readonly target: Address;
+  readonly place: Placement;
+  arrived: boolean;
 }
 
 /**
@@ -72,20 +71,24 @@ export class BackingRepacker {
           sizeBytes,
           checksum: slots.high(index),
         };
-        moves.push({ index, ...object, target: place.address, newPosition: place.position });
+        moves.push({ index, ...object, place, arrived: false });
       }
       claims.claim(moves.map((move) => move.index));
       const isRead = await pacer.wait(
-        backing.load(moves, ({ target, sizeBytes }, bytes) => (copyMemory(target, bytes, sizeBytes), true)),
+        backing.load(moves, (move, bytes) => {
+          copyMemory(move.place.address, bytes, move.sizeBytes);
+          return (move.arrived = true);
+        }),
       );
-      if (!isRead) return slots.pageCount;
+      // A damaged page stays where it is, and holds up no other.
+      if (!isRead && !moves.some((move) => move.arrived)) return slots.pageCount;
       const runs = await pacer.wait(batch.write());
       if (runs.some((run) => run.failure !== undefined)) return slots.pageCount;
       store.counters.backingWrites += batch.blocks;
       for (const move of moves) {
-        if (!claims.holds(move.index)) continue;
+        if (!move.arrived || !claims.holds(move.index)) continue;
         const meta = slots.meta(move.index);
-        store.putBacked(move.index, { ...move, position: move.newPosition }, priorityOf(meta));
+        store.putBacked(move.index, move.place, priorityOf(meta));
         slots.setFlag(move.index, meta & (IDLE | READ_WHILE_COLD));
       }
       return index;

@@ -38,6 +38,7 @@ export class Demoter {
   get writebackObstacle(): WritebackObstacle | undefined {
     const { backing, settings, environment } = this.started.store;
     if (backing === undefined) return 'no_backing';
+    if (backing.file.isLost) return 'backing_error';
     if (settings.writebackBudget < 1) return 'budget_spent';
     if (backing.blocks.freeBlocks === 0) return 'backing_full';
     if (this.failingUntilMs === 0) return undefined;

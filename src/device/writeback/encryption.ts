@@ -1,0 +1,104 @@
+import { checksumAt } from './cipher.js';
+import { ErrnoError } from '../../linux/errno.js';
+import { failureOf, libc } from '../../linux/libc.js';
+import { type Address, PAGE_BYTES, Region } from '../../linux/memory.js';
+import type { State } from '../../linux/state.js';
+import { highHalf, POSITION_UNIT_BYTES } from '../store/slot.js';
+import { bestCipherName, type Cipher, CIPHER_NAMES, KEY_BYTES, loadCipher, NONCE_BYTES } from './cipher.js';
+import { SealTable } from './seal-table.js';
+
+type RangeCall = (address: Address, sizeBytes: number, flags?: number) => number;
+const getrandom = libc.func('long getrandom(uintptr_t, size_t, unsigned int)') as RangeCall;
+const mlock = libc.func('int mlock(uintptr_t, size_t)') as RangeCall;
+const munlock = libc.func('int munlock(uintptr_t, size_t)') as RangeCall;
+
+const KEY_PART = 'backing-key';
+// The words that follow the key. The lap stands twice, so that one stray write cannot set it back.
+const [CIPHER, CHECKSUM, LAP, LAP_COPY] = [8, 9, 10, 512];
+const MAX_LAP = 2 ** 32 - 1;
+
+const nonce = new Region(NONCE_BYTES);
+const nonceWords = new Uint32Array(nonce.buffer);
+
+function nonceFor(position: number, lap: number): Address {
+  nonceWords[0] = position;
+  nonceWords[1] = highHalf(position);
+  nonceWords[2] = lap;
+  return nonce.address;
+}
+
+/** The gap up to the next object is encrypted too, or its zeros would show how well each page compressed. */
+const padded = (sizeBytes: number): number =>
+  Math.ceil(sizeBytes / POSITION_UNIT_BYTES) * POSITION_UNIT_BYTES;
+
+/**
+ * A backing store's key, and its use. A nonce is an object's position and the lap, which rises whenever a position
+ * is not past the one before, and in each new process. Tags stay in memory, so an older block fails like a forged one.
+ */
+export class Encryption {
+  readonly seals: SealTable;
+  private readonly key: Region;
+  private readonly words: Uint32Array;
+  private readonly cipher: Cipher;
+  private lap: number;
+  private lastPosition = Infinity;
+
+  /** Takes over the key in `state`, or makes one. */
+  constructor(state: State, hostPageBytes: number, onFault: (message: string) => void) {
+    this.key = state.part(KEY_PART, PAGE_BYTES);
+    if (!this.key.populate(0, PAGE_BYTES)) throw new ErrnoError('ENOMEM', 'there is no memory for a key');
+    // For a daemon that is not hardened. Every user may lock this much.
+    mlock(this.key.address, PAGE_BYTES);
+    const words = (this.words = new Uint32Array(this.key.buffer));
+    this.lap = Math.max(words[LAP], words[LAP_COPY]);
+    if (words[CHECKSUM] !== this.checksumOfKey()) {
+      if (this.lap > 0) onFault("the backing store's key is damaged, so the pages there are lost");
+      this.makeKey();
+    }
+    this.cipher = loadCipher(CIPHER_NAMES[words[CIPHER]], onFault);
+    this.seals = new SealTable(state, hostPageBytes);
+  }
+
+  /** Encrypts an object in place. Gives its seal, which has one user. */
+  encrypt(position: number, bytes: Address, sizeBytes: number): number {
+    // Memory that was handed over or wiped reads as zeros, which are no secret key.
+    if ((this.words[0] | this.words[1]) === 0) throw new ErrnoError('EIO', "the backing store's key is gone");
+    if (position <= this.lastPosition) this.startLap();
+    this.lastPosition = position;
+    const { seals, lap } = this;
+    const seal = seals.take(lap);
+    this.cipher.encrypt(this.key.address, nonceFor(position, lap), bytes, padded(sizeBytes), seals.tag(seal));
+    return seal;
+  }
+
+  /** In place. False unless these are the bytes that the seal was made for. */
+  decrypt(position: number, bytes: Address, sizeBytes: number, seal: number): boolean {
+    const { seals, key } = this;
+    const objectNonce = nonceFor(position, seals.lap(seal));
+    return this.cipher.decrypt(key.address, objectNonce, bytes, padded(sizeBytes), seals.tag(seal));
+  }
+
+  destroy(): void {
+    // Freed memory keeps its bytes until it is used again.
+    this.key.bytes.fill(0);
+    munlock(this.key.address, PAGE_BYTES);
+    this.seals.destroy();
+  }
+
+  private checksumOfKey(): number {
+    return checksumAt(this.key.address, CHECKSUM * 4) >>> 0;
+  }
+
+  /** The kernel writes it straight to its place, so no copy lies anywhere else. */
+  private makeKey(): void {
+    if (getrandom(this.key.address, KEY_BYTES, 0) !== KEY_BYTES) throw failureOf('getrandom');
+    this.words[CIPHER] = CIPHER_NAMES.indexOf(bestCipherName());
+    this.words[CHECKSUM] = this.checksumOfKey();
+  }
+
+  private startLap(): void {
+    if (this.lap === MAX_LAP)
+      throw new ErrnoError('EIO', "the backing store's key is used up; reset the device for a new one");
+    this.words[LAP] = this.words[LAP_COPY] = ++this.lap;
+  }
+}
