@@ -1,4 +1,4 @@
-import { NONE, type PageArena, type Run, type WordIndex } from './page-arena.js';
+import { NONE, type PageArena, pagesOfRun, type Run, type WordIndex } from './page-arena.js';
 import { LINK_WORDS, RecordLists, type RecordTable } from './records.js';
 
 /** The record that describes one run. An allocator's own fields start at DESCRIPTOR_WORDS. */
@@ -47,8 +47,30 @@ export class Descriptors {
     this.lru.remove(LRU, descriptor);
     const run = runOf(this.arena, descriptor);
     const moved = this.arena.freeRun(run);
-    if (moved !== NONE) this.arena.setWord(moved + RUN, this.isHuge(moved) ? -run : run);
+    if (moved !== NONE) this.setRun(moved, run);
     table.free(descriptor);
+  }
+
+  /** For a run whose bytes have been copied to another. */
+  setRun(descriptor: Descriptor, run: Run): void {
+    this.arena.setWord(descriptor + RUN, this.isHuge(descriptor) ? -run : run);
+  }
+
+  /**
+   * During adoption: the length of the run that a number, which may be anything, describes.
+   * Zero unless it is a descriptor of `table` that is kept, or that could be.
+   */
+  adoptablePages(table: RecordTable, descriptor: number, isHuge = false): number {
+    if (!table.couldHold(descriptor) || this.isHuge(descriptor) !== isHuge) return 0;
+    const run = runOf(this.arena, descriptor);
+    return table.isKept(descriptor) || this.arena.canKeepRun(run) ? pagesOfRun(run) : 0;
+  }
+
+  keep(table: RecordTable, descriptor: Descriptor): void {
+    table.keep(descriptor);
+    this.arena.keepRun(runOf(this.arena, descriptor), descriptor);
+    this.lru.addFirst(LRU, descriptor);
+    this.count++;
   }
 
   markHuge(descriptor: Descriptor): void {

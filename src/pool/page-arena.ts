@@ -1,5 +1,7 @@
 import { type Address, PAGE_BYTES } from '../linux/memory.js';
-import { RUNS_SHARE_PAGES, RunSpace, SEGMENT_RUNS_LOG2 } from './run-space.js';
+import { State } from '../linux/state.js';
+import { RunSpace } from './run-space.js';
+import { RUNS_SHARE_PAGES, SEGMENT_RUNS_LOG2 } from './segment.js';
 
 /** Names 1 to 8 contiguous pages: a positive 31-bit integer. */
 export type Run = number;
@@ -34,14 +36,21 @@ export class PageArena {
   heldPages = 0;
   /** What they cost the host: every page of its own size that they lie in. */
   heldBytes = 0;
+  /** During adoption: where the metadata that was left ends. */
+  adoptedWords = 0;
 
-  private readonly metadata = new RunSpace(1, 2 ** 31 / PAGE_WORDS);
+  private readonly metadata: RunSpace;
   /** A short cut to the first metadata segment, which is all that a pool of up to 20 million objects has. */
   private lowWords: Int32Array = new Int32Array(0);
-  private readonly spaces = Array.from(
-    { length: MAX_RUN_PAGES },
-    (_, index) => new RunSpace(index + 1, 2 ** 31 / MAX_RUN_PAGES),
-  );
+  private readonly spaces: RunSpace[];
+
+  constructor(state = State.private()) {
+    this.metadata = new RunSpace(state.within('metadata'), 1, 2 ** 31 / PAGE_WORDS);
+    this.spaces = Array.from(
+      { length: MAX_RUN_PAGES },
+      (_, index) => new RunSpace(state.within(`runs-${index + 1}`), index + 1, 2 ** 31 / MAX_RUN_PAGES),
+    );
+  }
 
   /** Free memory that is kept resident for the next allocations: 4.5 MiB of runs at most. */
   get cachedBytes(): number {
@@ -99,6 +108,46 @@ export class PageArena {
   setWord(index: WordIndex, value: number): void {
     if (index <= WORD_IN_SEGMENT) this.lowWords[index] = value;
     else this.wordsAround(index)[index & WORD_IN_SEGMENT] = value;
+  }
+
+  /** Maps what an earlier process left in the state. Of that, only what is kept outlasts `finishAdoption`. */
+  beginAdoption(): void {
+    for (const space of [this.metadata, ...this.spaces]) space.beginAdoption();
+    for (const [number, { region, words }] of this.metadata.segments.entries()) {
+      if (number === 0) this.lowWords = words;
+      const endBytes = region.filledRanges().at(-1)?.[1];
+      if (endBytes !== undefined) this.adoptedWords = number * 2 ** SEGMENT_WORDS_LOG2 + endBytes / 4;
+    }
+  }
+
+  /** Whether a number, which may be anything, names a run that exists and that nobody has kept. */
+  canKeepRun(run: Run): boolean {
+    return this.spaces[run & 7].canKeep(run >> 3);
+  }
+
+  keepRun(run: Run, owner: number): void {
+    this.spaces[run & 7].keep(run >> 3);
+    if (RUNS_SHARE_PAGES) this.spaces[run & 7].setOwner(run >> 3, owner);
+    this.heldPages += pagesOfRun(run);
+  }
+
+  canKeepMetadataPage(firstWord: WordIndex): boolean {
+    return this.metadata.canKeep(firstWord / PAGE_WORDS);
+  }
+
+  keepMetadataPage(firstWord: WordIndex): void {
+    this.metadata.keep(firstWord / PAGE_WORDS);
+    this.heldPages++;
+  }
+
+  /** `onMove` hears of each run that an owner holds in place of its old one, as after `freeRun`. */
+  finishAdoption(onMove: (owner: number, run: Run) => void): void {
+    for (const [lengthBits, space] of RUNS_SHARE_PAGES ? this.spaces.entries() : [])
+      space.pack((owner, index) => onMove(owner, (index << 3) | lengthBits));
+    for (const space of [this.metadata, ...this.spaces]) {
+      space.finishAdoption();
+      this.heldBytes += space.heldBytes;
+    }
   }
 
   /** Gives the cached free pages back to the host. */

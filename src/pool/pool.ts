@@ -47,6 +47,22 @@ export interface Pool {
   destroySlice(): boolean;
 }
 
+/**
+ * Takes over the pool that an earlier process left, however that ended. What the pool's user says is live
+ * is the truth: all lists and counts are rebuilt from it. A crash in the middle does no harm.
+ */
+export interface PoolAdoption {
+  /** Until `finish`, it can only read and locate what has been kept. */
+  readonly pool: Pool;
+  /**
+   * Call once for each live object, with any numbers at all. False means that there is no such object, or that
+   * it overlaps one that was kept: the handle must not be used again. Whether the bytes are right is not checked.
+   */
+  keep(handle: Handle, sizeBytes: number): boolean;
+  /** Frees all else. */
+  finish(): void;
+}
+
 /** A row's cells, by column. A cell that is left out stays blank. */
 export type ClassRow = Readonly<Record<string, number | string>>;
 

@@ -72,6 +72,9 @@ export class RecordTable {
   private readonly recordWords: number;
   private readonly recordsEnd: number;
   private readonly pages: RecordLists;
+  /** During adoption: a bit for each word that starts a kept record, or a page of this table. */
+  private kept = new Int32Array(0);
+  private keptPages: WordIndex[] = [];
 
   /** The last `spareWords` of each page are left to the caller. */
   constructor(arena: PageArena, recordWords: number, spareWords = 0) {
@@ -108,18 +111,78 @@ export class RecordTable {
     arena.freeMetadataPage(page);
   }
 
+  /** Whether a number, which may be anything, is the place of a record that is kept or could be. */
+  couldHold(record: number): boolean {
+    if (!(record >= PAGE_WORDS && record < this.arena.adoptedWords)) return false;
+    const page = record & -PAGE_WORDS;
+    const offset = record - page;
+    return (
+      offset >= HEADER_WORDS &&
+      offset + this.recordWords <= this.recordsEnd &&
+      (offset - HEADER_WORDS) % this.recordWords === 0 &&
+      (this.isKept(page) || this.arena.canKeepMetadataPage(page))
+    );
+  }
+
+  /** For a number that `couldHold`. */
+  isKept(record: WordIndex): boolean {
+    return this.kept.length > 0 && (this.kept[record >> 5] & (1 << (record & 31))) !== 0;
+  }
+
+  keep(record: WordIndex): void {
+    if (this.kept.length === 0) this.kept = new Int32Array(this.arena.adoptedWords / 32);
+    const page = record & -PAGE_WORDS;
+    if (!this.isKept(page)) {
+      this.arena.keepMetadataPage(page);
+      this.keptPages.push(page);
+      this.kept[page >> 5] |= 1;
+    }
+    this.kept[record >> 5] |= 1 << (record & 31);
+  }
+
+  forEachKept(visit: (record: WordIndex) => void): void {
+    for (const page of this.keptPages)
+      this.forEachPlace(page, (record) => this.isKept(record) && visit(record));
+  }
+
+  /** Visits every place in a page where a record may lie. */
+  forEachPlace(page: WordIndex, visit: (record: WordIndex) => unknown): void {
+    const { recordWords } = this;
+    for (let offset = HEADER_WORDS; offset + recordWords <= this.recordsEnd; offset += recordWords)
+      visit(page + offset);
+  }
+
+  /** Frees every record that was not kept. */
+  finishAdoption(): void {
+    for (const page of this.keptPages) this.listFreeRecords(page);
+    this.kept = new Int32Array(0);
+    this.keptPages = [];
+  }
+
   private addPage(): WordIndex {
+    const page = this.arena.allocateMetadataPage();
+    if (page !== NONE) this.listFreeRecords(page);
+    return page;
+  }
+
+  private listFreeRecords(page: WordIndex): void {
     const { arena, recordWords } = this;
-    const page = arena.allocateMetadataPage();
-    if (page === NONE) return NONE;
     let link = page + FIRST_FREE;
-    for (let offset = HEADER_WORDS; offset + recordWords <= this.recordsEnd; offset += recordWords) {
-      arena.setWord(link, page + offset);
-      link = page + offset;
+    let usedRecords = 0;
+    for (
+      let record = page + HEADER_WORDS;
+      record + recordWords <= page + this.recordsEnd;
+      record += recordWords
+    ) {
+      if (this.isKept(record)) {
+        usedRecords++;
+      } else {
+        arena.setWord(link, record);
+        link = record;
+      }
     }
     arena.setWord(link, NONE);
-    arena.setWord(page + USED_RECORDS, 0);
-    this.pages.addFirst(WITH_ROOM, page);
-    return page;
+    arena.setWord(page + USED_RECORDS, usedRecords);
+    if (link !== page + FIRST_FREE) this.pages.addFirst(WITH_ROOM, page);
   }
 }

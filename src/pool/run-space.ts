@@ -1,110 +1,15 @@
-import { type Address, copyMemory, hostPageBytes, PAGE_BYTES, Region } from '../linux/memory.js';
+import { type Address, copyMemory, PAGE_BYTES } from '../linux/memory.js';
+import type { State } from '../linux/state.js';
+import { RUNS_SHARE_PAGES, Segment, SEGMENT_RUNS, SEGMENT_RUNS_LOG2 } from './segment.js';
 
-/** A segment of the longest runs is 1 GiB, the largest region. */
-export const SEGMENT_RUNS_LOG2 = 15;
-const SEGMENT_RUNS = 1 << SEGMENT_RUNS_LOG2;
 const RUN_IN_SEGMENT = SEGMENT_RUNS - 1;
 
 /** The most that is faulted in, or given back, at once. The cache holds two batches. */
 const BATCH_PAGES = 64;
 
-/** Whether runs share the host's pages, as on arm64 with pages of 16 or 64 KiB. */
-export const RUNS_SHARE_PAGES = hostPageBytes > PAGE_BYTES;
-
-/** Address space for a fixed number of runs, with a bit for each that is in use or cached. */
-class Segment {
-  readonly region: Region;
-  readonly words: Int32Array;
-  /** Where runs share pages: the number that each run's holder gave for itself. */
-  readonly owners = new Int32Array(RUNS_SHARE_PAGES ? SEGMENT_RUNS : 0);
-  takenRuns = 0;
-  private readonly taken = new Int32Array(SEGMENT_RUNS / 32);
-  private firstOpenWord = 0;
-  /** Where runs share pages: how many runs in use lie in each host page, wholly or in part. */
-  private readonly runsInPage: Uint8Array;
-  /** Nothing from this run on is resident. */
-  private touchedRuns = 0;
-
-  constructor(private readonly runBytes: number) {
-    this.region = new Region(SEGMENT_RUNS * runBytes);
-    this.words = new Int32Array(this.region.buffer);
-    this.runsInPage = new Uint8Array(RUNS_SHARE_PAGES ? this.region.sizeBytes / hostPageBytes : 0);
-  }
-
-  takeLowest(): number {
-    while (this.taken[this.firstOpenWord] === -1) this.firstOpenWord++;
-    const bits = this.taken[this.firstOpenWord];
-    const lowestClear = ~bits & (bits + 1);
-    this.taken[this.firstOpenWord] = bits | lowestClear;
-    this.takenRuns++;
-    const index = this.firstOpenWord * 32 + 31 - Math.clz32(lowestClear);
-    this.touchedRuns = Math.max(this.touchedRuns, index + 1);
-    return index;
-  }
-
-  /** Notes that a run's use starts or ends. Returns the bytes of the host pages that no other run in use needs. */
-  countUse(offset: number, change: 1 | -1): number {
-    if (!RUNS_SHARE_PAGES) return this.runBytes;
-    let ownBytes = 0;
-    for (
-      let page = Math.floor(offset / hostPageBytes);
-      page * hostPageBytes < offset + this.runBytes;
-      page++
-    ) {
-      const runsBefore = this.runsInPage[page];
-      this.runsInPage[page] += change;
-      if (runsBefore === 0 || this.runsInPage[page] === 0) ownBytes += hostPageBytes;
-    }
-    return ownBytes;
-  }
-
-  populate(offset: number, sizeBytes: number): void {
-    this.region.populate(offset, sizeBytes);
-  }
-
-  /** Gives back every host page that these free runs lie in, but for those that a run in use shares. */
-  release(offset: number, sizeBytes: number): void {
-    let firstPage = Math.floor(offset / hostPageBytes);
-    let endPage = Math.ceil((offset + sizeBytes) / hostPageBytes);
-    if (RUNS_SHARE_PAGES && this.runsInPage[firstPage] > 0) firstPage++;
-    if (RUNS_SHARE_PAGES && this.runsInPage[endPage - 1] > 0) endPage--;
-    if (endPage > firstPage)
-      this.region.release(firstPage * hostPageBytes, (endPage - firstPage) * hostPageBytes);
-  }
-
-  /** For a segment whose contents no longer matter. Returns false once nothing is left. */
-  releaseSlice(maxBytes: number): boolean {
-    const endBytes = this.touchedRuns * this.runBytes;
-    this.touchedRuns = Math.max(0, this.touchedRuns - Math.floor(maxBytes / this.runBytes));
-    if (this.touchedRuns === 0) {
-      this.releaseAll();
-      return false;
-    }
-    const startBytes = this.touchedRuns * this.runBytes;
-    this.runsInPage.fill(0, Math.floor(startBytes / hostPageBytes), Math.ceil(endBytes / hostPageBytes));
-    this.release(startBytes, endBytes - startBytes);
-    return true;
-  }
-
-  giveBack(index: number): void {
-    this.taken[index >> 5] &= ~(1 << (index & 31));
-    this.firstOpenWord = Math.min(this.firstOpenWord, index >> 5);
-    this.takenRuns--;
-  }
-
-  /** Frees the page tables too. Failing that is no reason to break off the bookkeeping of a free. */
-  releaseAll(): void {
-    try {
-      this.region.releaseAll();
-    } catch {
-      this.region.release(0, this.region.sizeBytes);
-    }
-  }
-}
-
 /**
  * Numbered runs of one length. A hole costs only address space, so runs never split or merge.
- * A small cache of resident runs turns page faults and `madvise` calls into one call a batch.
+ * A small cache of resident runs turns page faults and releases into one system call a batch.
  */
 export class RunSpace {
   readonly segments: Segment[] = [];
@@ -118,7 +23,12 @@ export class RunSpace {
   private heldRuns = 0;
   private firstOpenSegment = 0;
 
-  constructor(runPages: number, maxRuns: number) {
+  /** Each segment is a part of `state`, named by its number. */
+  constructor(
+    private readonly state: State,
+    runPages: number,
+    maxRuns: number,
+  ) {
     this.runBytes = runPages * PAGE_BYTES;
     this.maxSegments = maxRuns / SEGMENT_RUNS;
     this.batchRuns = Math.floor(BATCH_PAGES / runPages);
@@ -129,20 +39,52 @@ export class RunSpace {
     return this.cachedRuns * this.runBytes;
   }
 
-  /** A run's number, from 1 up, or 0 when no address space is left. Its bytes are undefined. */
+  /** A run's number, from 1 up, or 0 when no memory or address space is left. Its bytes are undefined. */
   take(): number {
     if (this.cachedRuns === 0 && !this.refill()) return 0;
-    this.heldRuns++;
     const index = this.cache[--this.cachedRuns];
-    this.heldBytes += this.segmentOf(index).countUse(this.offsetOf(index), +1);
+    this.countUse(index, +1);
     return index;
   }
 
   giveBack(index: number): void {
     if (this.cachedRuns === this.cache.length) this.flush(this.batchRuns);
     this.cache[this.cachedRuns++] = index;
-    this.heldRuns--;
-    this.heldBytes -= this.segmentOf(index).countUse(this.offsetOf(index), -1);
+    this.countUse(index, -1);
+  }
+
+  /** Maps the segments that an earlier process left. All their runs are free until they are kept. */
+  beginAdoption(): void {
+    while (this.state.has(String(this.segments.length))) this.addSegment();
+  }
+
+  canKeep(index: number): boolean {
+    return index > 0 && index < this.segments.length * SEGMENT_RUNS && !this.isTaken(index);
+  }
+
+  keep(index: number): void {
+    this.segmentOf(index).take(index & RUN_IN_SEGMENT);
+    this.countUse(index, +1);
+  }
+
+  /** Fills the holes that adoption left in a space that must have none. `onMove` is told of each copy. */
+  pack(onMove: (owner: number, index: number) => void): void {
+    let last = this.segments.length * SEGMENT_RUNS - 1;
+    for (let hole = 1; hole <= this.heldRuns; hole++) {
+      if (this.isTaken(hole)) continue;
+      while (!this.isTaken(last)) last--;
+      this.keep(hole);
+      onMove(this.move(last, hole), hole);
+      this.segmentOf(last).giveBack(last & RUN_IN_SEGMENT);
+      this.countUse(last, -1);
+    }
+  }
+
+  /** Gives back whatever was not kept. */
+  finishAdoption(): void {
+    for (const segment of this.segments) segment.releaseUntaken();
+    // Run 0 counts as taken.
+    this.segments.at(0)?.release(0, this.runBytes);
   }
 
   setOwner(index: number, owner: number): void {
@@ -155,11 +97,8 @@ export class RunSpace {
    */
   giveBackAndPack(index: number): number {
     const last = this.heldRuns;
-    const owner = index === last ? 0 : this.segmentOf(last).owners[last & RUN_IN_SEGMENT];
-    if (index !== last) {
-      copyMemory(this.addressOf(index), this.addressOf(last), this.runBytes);
-      this.setOwner(index, owner);
-    }
+    const owner = index === last ? 0 : this.move(last, index);
+    // It stays whole in the cache, in case of a crash before its owner has heard of the move.
     this.giveBack(last);
     return owner;
   }
@@ -188,8 +127,28 @@ export class RunSpace {
   resetSlice(maxBytes: number): boolean {
     this.cachedRuns = this.heldRuns = this.heldBytes = this.firstOpenSegment = 0;
     const segment = this.segments.at(-1);
-    if (segment?.releaseSlice(maxBytes) === false) this.segments.pop();
+    if (segment?.releaseSlice(maxBytes) === false) {
+      this.segments.pop();
+      this.state.remove(String(this.segments.length));
+    }
     return segment !== undefined;
+  }
+
+  private isTaken(index: number): boolean {
+    return this.segmentOf(index).isTaken(index & RUN_IN_SEGMENT);
+  }
+
+  private countUse(index: number, change: 1 | -1): void {
+    this.heldRuns += change;
+    this.heldBytes += change * this.segmentOf(index).countUse(this.offsetOf(index), change);
+  }
+
+  /** Copies a run, and returns its owner. */
+  private move(from: number, to: number): number {
+    const owner = this.segmentOf(from).owners[from & RUN_IN_SEGMENT];
+    copyMemory(this.addressOf(to), this.addressOf(from), this.runBytes);
+    this.setOwner(to, owner);
+    return owner;
   }
 
   private refill(): boolean {
@@ -201,26 +160,26 @@ export class RunSpace {
       this.cache[this.cachedRuns++] = index;
     }
     sortDescending(this.cache, this.cachedRuns);
-    this.adviseOldest(this.cachedRuns, 'populate');
+    if (!this.adviseOldest(this.cachedRuns, 'populate')) this.flush(this.cachedRuns);
     return this.cachedRuns > 0;
   }
 
   private takeLowest(): number {
     while (this.segments[this.firstOpenSegment]?.takenRuns === SEGMENT_RUNS) this.firstOpenSegment++;
-    if (this.firstOpenSegment === this.segments.length && !this.addSegment()) return 0;
+    if (this.firstOpenSegment === this.maxSegments) return 0;
+    try {
+      if (this.firstOpenSegment === this.segments.length) this.addSegment();
+    } catch {
+      return 0;
+    }
     return this.firstOpenSegment * SEGMENT_RUNS + this.segments[this.firstOpenSegment].takeLowest();
   }
 
-  private addSegment(): boolean {
-    if (this.segments.length === this.maxSegments) return false;
-    try {
-      this.segments.push(new Segment(this.runBytes));
-    } catch {
-      return false;
-    }
+  private addSegment(): void {
+    const region = this.state.part(String(this.segments.length), SEGMENT_RUNS * this.runBytes);
+    this.segments.push(new Segment(region, this.runBytes));
     // Run 0 is never handed out, so that 0 can mean none.
     if (this.segments.length === 1) this.segments[0].takeLowest();
-    return true;
   }
 
   /** Gives the `count` runs that were cached first back to the host. */
@@ -238,8 +197,11 @@ export class RunSpace {
     this.cachedRuns -= count;
   }
 
-  /** One system call for each stretch of neighbours among the first `count` cached runs, which are sorted. */
-  private adviseOldest(count: number, advice: 'populate' | 'release'): void {
+  /**
+   * One system call for each stretch of neighbours among the first `count` cached runs, which are sorted.
+   * Returns false if the host refuses.
+   */
+  private adviseOldest(count: number, advice: 'populate' | 'release'): boolean {
     let highest = 0;
     for (let position = 0; position < count; position++) {
       const index = this.cache[position];
@@ -247,9 +209,10 @@ export class RunSpace {
         position + 1 < count && this.cache[position + 1] === index - 1 && (index & RUN_IN_SEGMENT) !== 0;
       if (stretchGoesOn) continue;
       const sizeBytes = (position - highest + 1) * this.runBytes;
-      this.segmentOf(index)[advice](this.offsetOf(index), sizeBytes);
+      if (this.segmentOf(index)[advice](this.offsetOf(index), sizeBytes) === false) return false;
       highest = position + 1;
     }
+    return true;
   }
 }
 

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { Region } from '../../dist/linux/memory.js';
-import { createPool } from '../../dist/pool/registry.js';
+import { adoptPool, createPool } from '../../dist/pool/registry.js';
 import { PageArena } from '../../dist/pool/page-arena.js';
 import { seededRandom } from '../support/random.js';
 
@@ -15,6 +15,7 @@ export class ModelledPool {
   #readBack = new Region(8192);
 
   constructor(name, seed = 1, arena = new PageArena()) {
+    this.name = name;
     this.random = seededRandom(seed);
     this.arena = arena;
     this.pool = createPool(name, this.arena);
@@ -31,11 +32,15 @@ export class ModelledPool {
     const handle = this.pool.allocate(sizeBytes);
     if (handle === 0) return 0;
     assert.ok(Number.isSafeInteger(handle) && handle > 0 && !this.objects.has(handle), `handle ${handle}`);
+    this.fill(handle, sizeBytes);
+    return handle;
+  }
+
+  fill(handle, sizeBytes) {
     const offset = this.random.below(NOISE_BYTES);
     this.pool.write(handle, this.#noise.address + offset, sizeBytes);
     this.objects.set(handle, { sizeBytes, offset, position: this.#handles.push(handle) - 1 });
     this.storedBytes += sizeBytes;
-    return handle;
   }
 
   storeMany(count, sizeBytes) {
@@ -59,7 +64,12 @@ export class ModelledPool {
 
   free(handle = this.random.pick(this.#handles)) {
     this.check(handle);
+    this.forget(handle);
     this.pool.free(handle);
+  }
+
+  /** As a slot does before its object is freed. */
+  forget(handle) {
     const { sizeBytes, position } = this.objects.get(handle);
     const last = this.#handles.pop();
     if (last !== handle) this.objects.get((this.#handles[position] = last)).position = position;
@@ -69,6 +79,23 @@ export class ModelledPool {
 
   freeMany(count = this.objects.size) {
     for (let index = 0; index < count; index++) this.free();
+  }
+
+  /**
+   * Goes on with a new pool on the old one's state. `claims` are the [handle, size] pairs to keep.
+   * Returns those that were accepted.
+   */
+  adopt(state, claims = this.claims()) {
+    this.arena = new PageArena(state);
+    const adoption = adoptPool(this.name, this.arena);
+    const kept = claims.filter(([handle, sizeBytes]) => adoption.keep(handle, sizeBytes));
+    adoption.finish();
+    this.pool = adoption.pool;
+    return kept;
+  }
+
+  claims() {
+    return this.#handles.map((handle) => [handle, this.objects.get(handle).sizeBytes]);
   }
 
   compactFully() {

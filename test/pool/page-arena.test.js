@@ -89,7 +89,7 @@ t.test('metadata is given back while the pool still holds objects', async (t) =>
 t.test('every allocator works far past 4 GiB of objects and of metadata', async (t) => {
   // Pages that are neither prefaulted nor written cost nothing.
   const { populate } = Region.prototype;
-  Region.prototype.populate = () => {};
+  Region.prototype.populate = () => true;
   t.teardown(() => (Region.prototype.populate = populate));
   const arena = new PageArena();
   for (const pages of [1, 8]) {

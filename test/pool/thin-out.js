@@ -25,7 +25,7 @@ const regions = new Set();
 const { populate } = Region.prototype;
 Region.prototype.populate = function (...range) {
   regions.add(this);
-  populate.apply(this, range);
+  return populate.apply(this, range);
 };
 
 for (const name of poolNames) {

@@ -10,15 +10,18 @@ const mmap = bind('intptr_t mmap(uintptr_t, size_t, int, int, int, long)');
 const munmap = bind('int munmap(uintptr_t, size_t)');
 const madvise = bind('int madvise(uintptr_t, size_t, int)');
 
+const MAP_PRIVATE_ANONYMOUS = 0x22;
+const MAP_FIXED = 0x10;
+
 const roundUp = (bytes) => Math.ceil(bytes / pageBytes) * pageBytes;
 
 /** As such a kernel does, these round lengths up, and deal only in aligned addresses. */
 const replacements = {
   getpagesize: () => pageBytes,
-  mmap(address, sizeBytes, ...rest) {
-    if (address !== 0) return mmap(address, roundUp(sizeBytes), ...rest);
-    const mapped = mmap(0, roundUp(sizeBytes) + pageBytes, ...rest);
-    return mapped === -1 ? -1 : roundUp(mapped);
+  mmap(address, sizeBytes, protection, flags, fd, offset) {
+    const start = address || mmap(0, roundUp(sizeBytes) + pageBytes, 0, MAP_PRIVATE_ANONYMOUS, -1, 0);
+    if (start === -1) return -1;
+    return mmap(roundUp(start), roundUp(sizeBytes), protection, flags | MAP_FIXED, fd, offset);
   },
   munmap: (address, sizeBytes) => munmap(address, roundUp(sizeBytes)),
   madvise: (address, sizeBytes, advice) =>

@@ -26,6 +26,9 @@ const IS_LAST = PAGE_WORDS;
  * gaps together are too small. An object's id is its first chunk; the ring leads there from any other.
  */
 export class Vstore extends GapPool {
+  /** During adoption: the chunks that were kept before their ring turned out to be broken. */
+  private readonly strayChunks: Block[] = [];
+
   protected allocateObject(sizeBytes: number): ObjectId {
     const { gaps } = this.heap;
     let bytesLeft = aligned(sizeBytes);
@@ -73,6 +76,30 @@ export class Vstore extends GapPool {
       chunk = next;
     } while (chunk !== object);
     this.objectCount--;
+  }
+
+  protected keepObject(object: ObjectId, sizeBytes: number): boolean {
+    const { strayChunks } = this;
+    const strayCount = strayChunks.length;
+    let chunk = object;
+    let bytesLeft = aligned(sizeBytes);
+    while (this.keepBlock(chunk, LINK_BYTES + 4, LINK_BYTES + bytesLeft)) {
+      strayChunks.push(chunk);
+      bytesLeft -= this.capacityOf(chunk);
+      if (this.isLast(chunk)) {
+        if (bytesLeft > 0 || this.nextOf(chunk) !== object) break;
+        strayChunks.length = strayCount;
+        this.objectCount++;
+        return true;
+      }
+      chunk = this.nextOf(chunk);
+    }
+    return false;
+  }
+
+  protected override finishAdoption(): void {
+    super.finishAdoption();
+    for (const chunk of this.strayChunks.splice(0)) this.freeBlock(chunk);
   }
 
   protected objectCostBytes(sizeBytes: number): number {

@@ -28,6 +28,12 @@ export class Xvmalloc extends GapPool {
     this.objectCount--;
   }
 
+  protected keepObject(object: ObjectId, sizeBytes: number): boolean {
+    const isKept = this.keepBlock(object, blockBytesFor(sizeBytes), blockBytesFor(sizeBytes));
+    if (isKept) this.objectCount++;
+    return isKept;
+  }
+
   protected objectCostBytes(sizeBytes: number): number {
     return TAG_BYTES + blockBytesFor(sizeBytes);
   }

@@ -16,6 +16,7 @@ const PLACES = 3;
 
 // Header fields. The numbers rotate over the places, so that an object can change place and keep its handle.
 const FIRST_BUDDY_OFFSET = LAYOUT_FIELDS_OFFSET;
+/** While the middle object slides, the next two bytes hold its target, and the chunks that are there already. */
 const MIDDLE_START_OFFSET = LAYOUT_FIELDS_OFFSET + 4;
 
 /** An object at each end of a page, and a third between them that slides to keep the free chunks in one piece. */
@@ -45,13 +46,39 @@ export class Z3fold extends BuddyPool {
     const lastChunks = this.chunksAt(run, LAST);
     const from = this.arena.runWord(run, MIDDLE_START_OFFSET);
     const to = lastChunks > 0 ? PAGE_CHUNKS - lastChunks - middleChunks : HEADER_CHUNKS + firstChunks;
-    const page = this.arena.addressOf(run);
-    if (to !== from)
-      copyMemory(page + to * CHUNK_BYTES, page + from * CHUNK_BYTES, middleChunks * CHUNK_BYTES);
-    this.arena.setRunWord(run, MIDDLE_START_OFFSET, to);
+    if (to !== from) this.slideMiddle(run, from, to, 0);
     // Left alone, it becomes the first, so that two more can join it.
     if (firstChunks + lastChunks === 0)
       this.arena.setRunWord(run, FIRST_BUDDY_OFFSET, this.buddyAt(run, MIDDLE));
+  }
+
+  protected override repairLayout(run: Run): boolean {
+    if (this.arena.runWord(run, FIRST_BUDDY_OFFSET) >>> 0 >= PLACES) return false;
+    const start = this.arena.runWord(run, MIDDLE_START_OFFSET);
+    const [from, to, doneChunks] = [start & 0xff, (start >> 8) & 0xff, start >>> 16];
+    const chunks = this.chunksAt(run, MIDDLE);
+    const fits = (first: number): boolean => first >= HEADER_CHUNKS && first + chunks <= PAGE_CHUNKS;
+    if (fits(from) && fits(to) && from !== to && doneChunks < chunks)
+      this.slideMiddle(run, from, to, doneChunks);
+    return true;
+  }
+
+  /** In steps that do not overlap their own source, so that the one that a crash broke off can be made again. */
+  private slideMiddle(run: Run, from: number, to: number, doneChunks: number): void {
+    const page = this.arena.addressOf(run);
+    const chunks = this.chunksAt(run, MIDDLE);
+    for (let done = doneChunks; done < chunks;) {
+      const step = Math.min(chunks - done, Math.abs(to - from));
+      const skipped = to < from ? done : chunks - done - step;
+      this.arena.setRunWord(run, MIDDLE_START_OFFSET, from | (to << 8) | (done << 16));
+      copyMemory(
+        page + (to + skipped) * CHUNK_BYTES,
+        page + (from + skipped) * CHUNK_BYTES,
+        step * CHUNK_BYTES,
+      );
+      done += step;
+    }
+    this.arena.setRunWord(run, MIDDLE_START_OFFSET, to);
   }
 
   private buddyAt(run: Run, place: number): number {

@@ -38,4 +38,12 @@ export class Zblock extends BlockPool {
   protected blockOf(key: number): Descriptor {
     return key;
   }
+
+  protected findBlock(key: number): number {
+    return key;
+  }
+
+  protected restoreBlock(type: number, block: Descriptor): void {
+    this.addBlock(type, block);
+  }
 }

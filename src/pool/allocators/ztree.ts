@@ -1,6 +1,7 @@
 import type { Descriptor } from '../descriptors.js';
-import { NONE, type PageArena, type WordIndex } from '../page-arena.js';
-import { BLOCK_TYPES, BLOCK_WORDS, BlockPool } from './common/block-pool.js';
+import { NONE, PAGE_WORDS, type PageArena, type WordIndex } from '../page-arena.js';
+import type { PoolAdoption } from '../pool.js';
+import { BLOCK_TYPES, BLOCK_WORDS, BlockPool, type BlockType } from './common/block-pool.js';
 
 /** Where a tree's fields start in a record, or NONE. */
 type Node = WordIndex;
@@ -55,13 +56,14 @@ export class BlockTree {
     }
   }
 
-  /** Adds a record that has room, under the lowest unused index. */
-  add(record: WordIndex): void {
+  /** Adds a record that has room, under an index that is not in use. */
+  add(record: WordIndex, index = this.lowestUnusedIndex()): void {
     const node = record + this.nodeField;
+    this.arena.setWord(node + INDEX, index);
     this.arena.setWord(node + LEFT, NONE);
     this.arena.setWord(node + RIGHT, NONE);
     this.arena.setWord(node + FLAGS, HAS_ROOM);
-    this.root = this.addBelow(this.root, node, 0);
+    this.root = this.addBelow(this.root, node, index);
   }
 
   remove(record: WordIndex): void {
@@ -73,16 +75,22 @@ export class BlockTree {
     this.refreshPath(this.root, this.indexOf(record));
   }
 
-  /** Every index below `lowestIndex` is in use, and lies left of this subtree. */
-  private addBelow(node: Node, added: Node, lowestIndex: number): Node {
-    if (node === NONE) {
-      this.arena.setWord(added + INDEX, lowestIndex);
-      return this.refresh(added);
+  private lowestUnusedIndex(): number {
+    // Every index below this one is in use, and lies left of the subtree.
+    let lowestIndex = 0;
+    for (let node = this.root; node !== NONE;) {
+      const index = this.arena.word(node + INDEX);
+      const side = this.nodesIn(this.child(node, LEFT)) < index - lowestIndex ? LEFT : RIGHT;
+      if (side === RIGHT) lowestIndex = index + 1;
+      node = this.child(node, side);
     }
-    const index = this.arena.word(node + INDEX);
-    const side = this.nodesIn(this.child(node, LEFT)) < index - lowestIndex ? LEFT : RIGHT;
-    const subtree = this.addBelow(this.child(node, side), added, side === LEFT ? lowestIndex : index + 1);
-    this.arena.setWord(node + side, subtree);
+    return lowestIndex;
+  }
+
+  private addBelow(node: Node, added: Node, index: number): Node {
+    if (node === NONE) return this.refresh(added);
+    const side = this.sideFor(node, index);
+    this.arena.setWord(node + side, this.addBelow(this.child(node, side), added, index));
     return this.rebalance(node);
   }
 
@@ -162,13 +170,51 @@ export class BlockTree {
 
 const TYPE_COUNT = BLOCK_TYPES.length;
 
+/** A handle does not say where its block is, so adoption searches the metadata for this word of a descriptor. */
+const MARK = BLOCK_WORDS + NODE_WORDS;
+const markFor = (block: Descriptor): number => block ^ 0x5a000000;
+
 /** Blocks in a balanced tree for each slot size. A handle holds the type, the block's index and the slot. */
 export class Ztree extends BlockPool {
   private readonly trees: readonly BlockTree[];
+  /** During adoption: the blocks that were in a tree. */
+  private readonly markedBlocks: Descriptor[] = [];
+  private readonly blocksByKey = new Map<number, Descriptor>();
 
   constructor(arena: PageArena) {
-    super(arena, NODE_WORDS);
+    super(arena, NODE_WORDS + 1);
     this.trees = BLOCK_TYPES.map(() => new BlockTree(arena, BLOCK_WORDS));
+  }
+
+  override adopt(): PoolAdoption {
+    const adoption = super.adopt();
+    for (let page = PAGE_WORDS; page < this.arena.adoptedWords; page += PAGE_WORDS) {
+      this.descriptors.forEachPlace(page, (block) => {
+        if (this.arena.word(block + MARK) !== markFor(block)) return;
+        this.markedBlocks.push(block);
+        const type = this.typeOf(block) as BlockType | undefined;
+        if (type) this.blocksByKey.set(this.keyOf(type.index, block), block);
+      });
+    }
+    return adoption;
+  }
+
+  protected override finishAdoption(): void {
+    const { descriptors } = this;
+    for (const block of this.markedBlocks.splice(0)) {
+      if (descriptors.isKept(block & -PAGE_WORDS) && !descriptors.isKept(block))
+        this.arena.setWord(block + MARK, 0);
+    }
+    this.blocksByKey.clear();
+    super.finishAdoption();
+  }
+
+  protected findBlock(key: number): number {
+    return key < TYPE_COUNT ? NONE : (this.blocksByKey.get(key) ?? NONE);
+  }
+
+  protected restoreBlock(type: number, block: Descriptor): void {
+    this.trees[type].add(block, this.trees[type].indexOf(block));
   }
 
   protected blockWithRoom(type: number): Descriptor {
@@ -177,9 +223,11 @@ export class Ztree extends BlockPool {
 
   protected addBlock(type: number, block: Descriptor): void {
     this.trees[type].add(block);
+    this.arena.setWord(block + MARK, markFor(block));
   }
 
   protected removeBlock(type: number, block: Descriptor): void {
+    this.arena.setWord(block + MARK, 0);
     this.trees[type].remove(block);
   }
 

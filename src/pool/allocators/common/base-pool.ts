@@ -1,7 +1,7 @@
 import { type Address, copyMemory, PAGE_BYTES } from '../../../linux/memory.js';
 import { type Descriptor, DESCRIPTOR_WORDS, Descriptors, runOf } from '../../descriptors.js';
 import { NONE, type PageArena, pagesOfRun } from '../../page-arena.js';
-import { type Handle, NO_HANDLE, type Pool, type WriteBack } from '../../pool.js';
+import { type Handle, NO_HANDLE, type Pool, type PoolAdoption, type WriteBack } from '../../pool.js';
 import { RecordTable } from '../../records.js';
 
 /** An allocator's own name for an object that shares a run: a positive integer below 2^52, or NONE. */
@@ -36,6 +36,10 @@ export abstract class BasePool implements Pool {
   protected abstract objectCostBytes(sizeBytes: number): number;
   /** The objects that lie in a run, wholly or in part. */
   protected abstract objectsIn(descriptor: Descriptor): ObjectId[];
+  /** `PoolAdoption.keep`, for a positive id and a size below `hugeSizeBytes`. */
+  protected abstract keepObject(object: ObjectId, sizeBytes: number): boolean;
+  /** Frees what lies between the kept objects, and rebuilds the lists. The arena has finished its part. */
+  protected abstract finishAdoption(): void;
   /** `compact`, for designs that can move objects. */
   protected moveObjects?(maxObjects: number): boolean;
   /** `write` and `read`, for objects that cannot be located because they are in pieces. */
@@ -119,6 +123,33 @@ export abstract class BasePool implements Pool {
 
   destroySlice(): boolean {
     return this.arena.resetSlice();
+  }
+
+  /** For a pool that has just been made. */
+  adopt(): PoolAdoption {
+    this.arena.beginAdoption();
+    return {
+      pool: this,
+      keep: (handle, sizeBytes) => this.keep(handle, sizeBytes),
+      finish: () => {
+        this.arena.finishAdoption((descriptor, run) => this.runs.setRun(descriptor, run));
+        this.hugeDescriptors.finishAdoption();
+        this.finishAdoption();
+      },
+    };
+  }
+
+  private keep(handle: Handle, sizeBytes: number): boolean {
+    if (!(Number.isSafeInteger(handle) && handle > 0 && sizeBytes >= 1 && sizeBytes <= PAGE_BYTES))
+      return false;
+    if (sizeBytes < this.hugeSizeBytes) return (handle & 1) === 0 && this.keepObject(handle / 2, sizeBytes);
+    const { runs, hugeDescriptors } = this;
+    const descriptor = (handle - 1) / 2;
+    if (runs.adoptablePages(hugeDescriptors, descriptor, true) !== 1 || hugeDescriptors.isKept(descriptor))
+      return false;
+    runs.keep(hugeDescriptors, descriptor);
+    this.hugePages++;
+    return true;
   }
 
   private offer(victim: Descriptor, writeBack: WriteBack): void {

@@ -8,7 +8,7 @@ import { BasePool, type ObjectId } from './base-pool.js';
 const MAX_SLOTS_PER_BLOCK = 64;
 const SLOT_ALIGNMENT_BYTES = 8;
 
-interface BlockType {
+export interface BlockType {
   readonly index: number;
   readonly slotBytes: number;
   readonly pagesPerBlock: number;
@@ -51,7 +51,7 @@ const ONE_USED_SLOT = 1 << 8;
  * A subclass keeps the directory of blocks. An object's id is its block's key there, and its slot.
  */
 export abstract class BlockPool extends BasePool {
-  private readonly descriptors: RecordTable;
+  protected readonly descriptors: RecordTable;
   private readonly blockCounts = new Int32Array(BLOCK_TYPES.length);
   private readonly fullBlockCounts = new Int32Array(BLOCK_TYPES.length);
   private readonly objectCounts = new Float64Array(BLOCK_TYPES.length);
@@ -70,6 +70,10 @@ export abstract class BlockPool extends BasePool {
   /** A positive integer that finds the block again. */
   protected abstract keyOf(type: number, block: Descriptor): number;
   protected abstract blockOf(key: number): Descriptor;
+  /** During adoption: what `blockOf` would have said of a key, which may be anything. Not checked yet. */
+  protected abstract findBlock(key: number): number;
+  /** During adoption: `addBlock`, under the key that the block had. */
+  protected abstract restoreBlock(type: number, block: Descriptor): void;
 
   describeClasses(): string {
     const rows = BLOCK_TYPES.map(({ index, slotBytes, pagesPerBlock, slotsPerBlock }) => ({
@@ -97,16 +101,10 @@ export abstract class BlockPool extends BasePool {
     if (block === NONE) return NONE;
     const word = arena.word(block + BITMAP) === -1 ? 1 : 0;
     const bits = arena.word(block + BITMAP + word);
-    const lowestClear = ~bits & (bits + 1);
-    arena.setWord(block + BITMAP + word, bits | lowestClear);
-    arena.setWord(block + STATE, arena.word(block + STATE) + ONE_USED_SLOT);
-    this.objectCounts[type.index]++;
-    if (this.usedSlotsOf(block) === type.slotsPerBlock) {
-      this.fullBlockCounts[type.index]++;
-      this.setFull(type.index, block, true);
-    }
+    const slot = word * 32 + 31 - Math.clz32(~bits & (bits + 1));
+    this.takeSlot(type, block, slot);
     this.runs.markUsed(block);
-    return this.keyOf(type.index, block) * MAX_SLOTS_PER_BLOCK + word * 32 + 31 - Math.clz32(lowestClear);
+    return this.keyOf(type.index, block) * MAX_SLOTS_PER_BLOCK + slot;
   }
 
   protected locateObject(object: ObjectId): Address {
@@ -141,22 +139,61 @@ export abstract class BlockPool extends BasePool {
   protected objectsIn(block: Descriptor): ObjectId[] {
     const { index, slotsPerBlock } = this.typeOf(block);
     return Array.from({ length: slotsPerBlock }, (_, slot) => slot)
-      .filter((slot) => (this.arena.word(block + BITMAP + (slot >> 5)) >> (slot & 31)) & 1)
+      .filter((slot) => this.isUsed(block, slot))
       .map((slot) => this.keyOf(index, block) * MAX_SLOTS_PER_BLOCK + slot);
+  }
+
+  protected keepObject(object: ObjectId, sizeBytes: number): boolean {
+    const type = typeForSize(sizeBytes);
+    const block = this.findBlock(Math.floor(object / MAX_SLOTS_PER_BLOCK));
+    const slot = object & (MAX_SLOTS_PER_BLOCK - 1);
+    if (this.runs.adoptablePages(this.descriptors, block) !== type.pagesPerBlock) return false;
+    if (this.typeOf(block) !== type || slot >= type.slotsPerBlock) return false;
+    if (!this.descriptors.isKept(block)) {
+      this.runs.keep(this.descriptors, block);
+      this.startEmpty(type.index, block);
+      this.restoreBlock(type.index, block);
+    }
+    if (this.isUsed(block, slot)) return false;
+    this.takeSlot(type, block, slot);
+    return true;
+  }
+
+  protected finishAdoption(): void {
+    this.descriptors.finishAdoption();
+  }
+
+  protected typeOf(block: Descriptor): BlockType {
+    return BLOCK_TYPES[this.arena.word(block + STATE) & (ONE_USED_SLOT - 1)];
   }
 
   private openBlock({ index, pagesPerBlock }: BlockType): Descriptor {
     const block = this.runs.open(this.descriptors, pagesPerBlock);
     if (block === NONE) return NONE;
-    this.arena.setWord(block + STATE, index);
-    for (let field = BITMAP; field < BLOCK_WORDS; field++) this.arena.setWord(block + field, 0);
-    this.blockCounts[index]++;
+    this.startEmpty(index, block);
     this.addBlock(index, block);
     return block;
   }
 
-  private typeOf(block: Descriptor): BlockType {
-    return BLOCK_TYPES[this.arena.word(block + STATE) & (ONE_USED_SLOT - 1)];
+  private startEmpty(type: number, block: Descriptor): void {
+    this.arena.setWord(block + STATE, type);
+    for (let field = BITMAP; field < BLOCK_WORDS; field++) this.arena.setWord(block + field, 0);
+    this.blockCounts[type]++;
+  }
+
+  private takeSlot({ index, slotsPerBlock }: BlockType, block: Descriptor, slot: number): void {
+    const { arena } = this;
+    const word = block + BITMAP + (slot >> 5);
+    arena.setWord(word, arena.word(word) | (1 << (slot & 31)));
+    arena.setWord(block + STATE, arena.word(block + STATE) + ONE_USED_SLOT);
+    this.objectCounts[index]++;
+    if (this.usedSlotsOf(block) < slotsPerBlock) return;
+    this.fullBlockCounts[index]++;
+    this.setFull(index, block, true);
+  }
+
+  private isUsed(block: Descriptor, slot: number): boolean {
+    return (this.arena.word(block + BITMAP + (slot >> 5)) & (1 << (slot & 31))) !== 0;
   }
 
   private usedSlotsOf(block: Descriptor): number {

@@ -18,6 +18,8 @@ const IDS_PER_PAGE = 4;
 export const LAYOUT_FIELDS_OFFSET = 4 * IDS_PER_PAGE;
 
 const UNBUDDIED_LINKS = DESCRIPTOR_WORDS;
+/** During adoption, while no page is on a list: a bit for each kept number. */
+const KEPT_BUDDIES = UNBUDDIED_LINKS;
 const NO_ROOM = 0;
 
 /**
@@ -45,6 +47,8 @@ export abstract class BuddyPool extends BasePool {
   protected abstract firstChunkOf(run: Run, buddy: number): number;
   /** Called when an object has left a page that holds others. The free chunks must end up side by side. */
   protected joinFreeChunks?(run: Run): void;
+  /** During adoption: completes what a crash broke off. Returns false if the layout's own fields make no sense. */
+  protected repairLayout?(run: Run): boolean;
 
   describeClasses(): string {
     const rows = Array.from(this.pagesByRoom, (pages, room) => ({
@@ -102,6 +106,40 @@ export abstract class BuddyPool extends BasePool {
     return Array.from({ length: this.buddiesPerPage }, (_, buddy) => buddy)
       .filter((buddy) => this.chunksOf(runOf(this.arena, page), buddy) > 0)
       .map((buddy) => page * IDS_PER_PAGE + buddy);
+  }
+
+  protected keepObject(object: ObjectId, sizeBytes: number): boolean {
+    const { arena, descriptors } = this;
+    const page = Math.floor(object / IDS_PER_PAGE);
+    const buddy = object % IDS_PER_PAGE;
+    if (buddy >= this.buddiesPerPage || this.runs.adoptablePages(descriptors, page) !== 1) return false;
+    const run = runOf(arena, page);
+    const chunks = Math.ceil(sizeBytes / CHUNK_BYTES);
+    const kept = descriptors.isKept(page) ? arena.word(page + KEPT_BUDDIES) : 0;
+    if (this.chunksOf(run, buddy) !== chunks || (kept === 0 && this.repairLayout?.(run) === false))
+      return false;
+    const first = this.firstChunkOf(run, buddy);
+    if (first < HEADER_CHUNKS || first + chunks > PAGE_CHUNKS) return false;
+    for (let other = 0; other < this.buddiesPerPage; other++) {
+      if ((kept & (1 << other)) === 0) continue;
+      const otherFirst = this.firstChunkOf(run, other);
+      if (first < otherFirst + this.chunksOf(run, other) && otherFirst < first + chunks) return false;
+    }
+    if (kept === 0) this.runs.keep(descriptors, page);
+    arena.setWord(page + KEPT_BUDDIES, kept | (1 << buddy));
+    return true;
+  }
+
+  protected finishAdoption(): void {
+    const { arena } = this;
+    this.descriptors.forEachKept((page) => {
+      const run = runOf(arena, page);
+      for (let buddy = 0; buddy < this.buddiesPerPage; buddy++)
+        if ((arena.word(page + KEPT_BUDDIES) & (1 << buddy)) === 0) arena.setRunWord(run, 4 * buddy, 0);
+      this.joinFreeChunks?.(run);
+      this.fileByRoom(page, +1);
+    });
+    this.descriptors.finishAdoption();
   }
 
   private openPage(): Descriptor {

@@ -15,21 +15,12 @@ const slotShiftOf = (object: ObjectId): number => (object & 3) * 8;
  * that names the zspage, and a byte for the slot, since no zspage has more than 256.
  */
 export class Locations {
+  readonly records: RecordTable;
   private readonly arena: PageArena;
-  private readonly records: RecordTable;
 
   constructor(arena: PageArena) {
     this.arena = arena;
     this.records = new RecordTable(arena, 1, SLOT_WORDS);
-  }
-
-  /** NONE when memory runs out. */
-  allocate(): ObjectId {
-    return this.records.allocate();
-  }
-
-  free(object: ObjectId): void {
-    this.records.free(object);
   }
 
   zspageOf(object: ObjectId): Descriptor {
@@ -40,6 +31,7 @@ export class Locations {
     return (this.arena.word(slotWordOf(object)) >> slotShiftOf(object)) & 0xff;
   }
 
+  /** The first store is what moves an object. After a crash, the slot can be found again by its header. */
   set(object: ObjectId, zspage: Descriptor, slot: number): void {
     const word = slotWordOf(object);
     const shift = slotShiftOf(object);

@@ -1,6 +1,6 @@
 import { type Address, PAGE_BYTES } from '../../../linux/memory.js';
 import type { Descriptor } from '../../descriptors.js';
-import { NONE, type PageArena } from '../../page-arena.js';
+import { NONE, PAGE_WORDS, type PageArena } from '../../page-arena.js';
 import { type ClassRow, formatClassTable } from '../../pool.js';
 import { BasePool, type ObjectId } from '../common/base-pool.js';
 import { Compactor } from './compactor.js';
@@ -43,12 +43,12 @@ export class Zsmalloc extends BasePool {
   protected allocateObject(sizeBytes: number): ObjectId {
     const { zspages, locations } = this;
     const sizeClass = classForSlot(sizeBytes + SLOT_HEADER_BYTES);
-    const object = locations.allocate();
+    const object = locations.records.allocate();
     if (object === NONE) return NONE;
     const zspage =
       zspages.groups.fullestWithRoom(sizeClass.index) || zspages.open(sizeClass, sizeClass.pagesPerZspage);
     if (zspage === NONE) {
-      locations.free(object);
+      locations.records.free(object);
       return NONE;
     }
     locations.set(object, zspage, zspages.takeSlot(zspage, object));
@@ -62,7 +62,7 @@ export class Zsmalloc extends BasePool {
 
   protected freeObject(object: ObjectId): void {
     this.zspages.releaseSlot(this.locations.zspageOf(object), this.locations.slotOf(object));
-    this.locations.free(object);
+    this.locations.records.free(object);
   }
 
   protected objectCostBytes(sizeBytes: number): number {
@@ -72,6 +72,32 @@ export class Zsmalloc extends BasePool {
   protected objectsIn(zspage: Descriptor): ObjectId[] {
     const length = this.zspages.slotsOf(zspage);
     return Array.from({ length }, (_, slot) => this.zspages.headerOf(zspage, slot)).filter((id) => id > 0);
+  }
+
+  protected keepObject(object: ObjectId, sizeBytes: number): boolean {
+    const { zspages, locations } = this;
+    if (!locations.records.couldHold(object) || locations.records.isKept(object)) return false;
+    const zspage = locations.zspageOf(object);
+    // A page belongs to one table.
+    if ((zspage & -PAGE_WORDS) === (object & -PAGE_WORDS)) return false;
+    const notedSlot = locations.slotOf(object);
+    const slot = zspages.keepSlot(zspage, classForSlot(sizeBytes + SLOT_HEADER_BYTES), object, notedSlot);
+    if (slot < 0) return false;
+    if (slot !== notedSlot) locations.set(object, zspage, slot);
+    locations.records.keep(object);
+    return true;
+  }
+
+  protected finishAdoption(): void {
+    const { locations } = this;
+    this.zspages.finishAdoption(
+      (object, zspage, slot) =>
+        locations.records.couldHold(object) &&
+        locations.records.isKept(object) &&
+        locations.zspageOf(object) === zspage &&
+        locations.slotOf(object) === slot,
+    );
+    locations.records.finishAdoption();
   }
 
   protected override moveObjects(maxObjects: number): boolean {

@@ -64,6 +64,8 @@ const ZSPAGE_WORDS = STATE + 1;
 const classInState = (state: number): SizeClass => SIZE_CLASSES[state & 0xff];
 const usedInState = (state: number): number => (state >> 8) & 0x1ff;
 const firstFreeInState = (state: number): number => state >> 17;
+const stateFor = ({ index }: SizeClass, usedSlots: number, firstFree: number): number =>
+  index | (usedSlots << 8) | (firstFree << 17);
 
 /** The zspages of every class, their slots, and the counts that follow from them. */
 export class Zspages {
@@ -146,6 +148,51 @@ export class Zspages {
     this.runs.close(this.descriptors, zspage);
   }
 
+  /**
+   * During adoption: counts an object in a zspage, which may be any number, if a slot's header names it.
+   * Returns that slot, or -1.
+   */
+  keepSlot(zspage: number, sizeClass: SizeClass, object: ObjectId, likelySlot: number): number {
+    const { index, slotBytes, pagesPerZspage } = sizeClass;
+    const { arena, descriptors } = this;
+    const pages = this.runs.adoptablePages(descriptors, zspage);
+    if (pages === 0 || pages > pagesPerZspage || (arena.word(zspage + STATE) & 0xff) !== index) return -1;
+    const run = runOf(arena, zspage);
+    const slots = slotsIn(pages, slotBytes);
+    let slot = likelySlot;
+    if (slot >= slots || arena.runWord(run, slot * slotBytes) !== object) {
+      for (slot = slots - 1; slot >= 0 && arena.runWord(run, slot * slotBytes) !== object;) slot--;
+      if (slot < 0) return -1;
+    }
+    const isFirst = !descriptors.isKept(zspage);
+    if (isFirst) this.runs.keep(descriptors, zspage);
+    arena.setWord(zspage + STATE, stateFor(sizeClass, isFirst ? 1 : this.usedSlotsOf(zspage) + 1, 0));
+    return slot;
+  }
+
+  /** `isKept` is asked about the header of each slot that may be free. */
+  finishAdoption(isKept: (header: number, zspage: Descriptor, slot: number) => boolean): void {
+    const { arena } = this;
+    this.descriptors.forEachKept((zspage) => {
+      const sizeClass = this.classOf(zspage);
+      const run = runOf(arena, zspage);
+      const slots = this.slotsOf(zspage);
+      const usedSlots = this.usedSlotsOf(zspage);
+      let firstFree = slots;
+      for (let slot = slots - 1, freeSlots = slots - usedSlots; freeSlots > 0; slot--) {
+        if (isKept(arena.runWord(run, slot * sizeClass.slotBytes), zspage, slot)) continue;
+        arena.setRunWord(run, slot * sizeClass.slotBytes, ~firstFree);
+        firstFree = slot;
+        freeSlots--;
+      }
+      arena.setWord(zspage + STATE, stateFor(sizeClass, usedSlots, firstFree));
+      this.groups.add(sizeClass.index, groupOf(usedSlots, slots), zspage);
+      this.countZspage(zspage, +1);
+      this.countFreeSlots(sizeClass, -usedSlots);
+    });
+    this.descriptors.finishAdoption();
+  }
+
   private classOf(zspage: Descriptor): SizeClass {
     return classInState(this.arena.word(zspage + STATE));
   }
@@ -164,7 +211,7 @@ export class Zspages {
     const sizeClass = classInState(state);
     const slots = slotsIn(pagesOfRun(run), sizeClass.slotBytes);
     const usedSlots = usedInState(state) + usedChange;
-    this.arena.setWord(zspage + STATE, sizeClass.index | (usedSlots << 8) | (firstFree << 17));
+    this.arena.setWord(zspage + STATE, stateFor(sizeClass, usedSlots, firstFree));
     this.countFreeSlots(sizeClass, -usedChange);
     const oldGroup = groupOf(usedInState(state), slots);
     const newGroup = groupOf(usedSlots, slots);
