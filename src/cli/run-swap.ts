@@ -1,5 +1,6 @@
 import { resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { DeviceSettings } from '../config/device-settings.js';
 import { defaultSocketPath } from '../config/paths.js';
 import type { DeviceSnapshot } from '../control/snapshot.js';
 import type { DaemonDescription } from '../daemon/description.js';
@@ -14,6 +15,7 @@ export interface SwapOnOptions {
   readonly socket?: string;
   readonly export?: string;
   readonly priority?: number;
+  readonly transport?: DeviceSettings['transport'];
   readonly allowUnsafeSwap?: boolean;
 }
 
@@ -45,15 +47,20 @@ export async function runSwapOn(devicePath: string | undefined, options: SwapOnO
   const { socketPath } = daemon;
   const { name, attachedClients } = chooseExport(devices, options.export);
   // Another client would share the bytes with swap, and could destroy them.
-  if (attachedClients > 0 && !findAttachments(socketPath).some(({ exportName }) => exportName === name)) {
+  const present = findAttachments(socketPath).find(({ exportName }) => exportName === name);
+  if (attachedClients > 0 && !present)
     throw new Error(`${name} is in use by another NBD client, so it cannot be swap`);
+  const { priority, transport, allowUnsafeSwap: allowUnsafe = false } = options;
+  if (attachedClients > 0 && present && ![undefined, 'auto', present.transport].includes(transport)) {
+    throw new Error(
+      `${name} is already attached as ${present.path}: to change its transport, run \`uzram swapoff\` first`,
+    );
   }
-  const { priority, allowUnsafeSwap: allowUnsafe = false } = options;
   // swapOn asks too, but sudo would be no answer to this.
   if (!daemon.harden) await refuseUnsafeSwap(socketPath, allowUnsafe);
   beOrdinaryRoot('swapon');
 
-  const result = await swapOn({ socketPath, exportName: name, devicePath, priority, allowUnsafe });
+  const result = await swapOn({ socketPath, exportName: name, devicePath, priority, transport, allowUnsafe });
   result.warnings.forEach(warn);
   const details = `${formatSize(result.sizeBytes)}, priority ${result.priority}`;
   console.log(`${name} is ${result.wasActive ? 'already ' : ''}swap on ${result.devicePath} (${details})`);

@@ -4,8 +4,8 @@ import { formatListenAddress, isLoopback, type ListenAddress } from '../config/l
 import { controlSocketPath } from '../config/paths.js';
 import type { Settings } from '../config/settings.js';
 import { startControl } from '../control/start-control.js';
-import { AttachmentWatch } from '../host/attach/attachment-watch.js';
 import { refuseOrphanedDevices } from '../host/attach/attachments.js';
+import { KernelLink } from '../host/attach/kernel-link.js';
 import type { Hardening } from '../host/guard/hardening-steps.js';
 import { findKernelClients, type KernelClient } from '../host/release.js';
 import { Supervisor } from '../host/supervisor.js';
@@ -75,7 +75,7 @@ export async function startDaemon({
   const version = packageVersion();
   await claimPaths(socketPath, controlPath, cleanups);
   refuseOrphanedDevices(socketPath);
-  const clients = (): ClientDescription[] => server.describeClients();
+  const clients = (): ClientDescription[] => kernel.clients();
   const trackingOf = (exportName: string): boolean | 'check' =>
     settings.devices.find(({ name }) => name === exportName)?.trackFreedSlots ?? true;
   const supervisor: Supervisor = new Supervisor({
@@ -85,8 +85,6 @@ export async function startDaemon({
     trackingOf,
     log,
   });
-  const watch = new AttachmentWatch(socketPath, clients, (message) => log.warn(message), supervisor);
-  cleanups.add(() => watch.close());
   for (const path of settings.files) log.info(`read ${path}`);
   for (const sentence of settings.skipped) log.info(sentence);
 
@@ -101,13 +99,25 @@ export async function startDaemon({
 
   const exports = exportsOf(registry);
   const findForClient: Exports['find'] = (name) => {
-    watch.noteClient();
+    kernel.noteClient();
     const device = exports.find(name);
     // A codec's library is loaded when a device gets its size, which is before its first client.
     if (device?.sizeBytes && device.attachedClients === 0) hardening?.lockNewCode();
     return device;
   };
-  const server = new NbdServer({ ...exports, find: findForClient }, log);
+  const served = { ...exports, find: findForClient };
+  const server = new NbdServer(served, log);
+  const holdsData = (): boolean => false;
+  const kernel = new KernelLink({
+    socketPath,
+    settings,
+    exports: served,
+    nbd: server,
+    supervisor,
+    log,
+    holdsData,
+  });
+  await kernel.resume();
   let listen: string | undefined = undefined;
   const control = await startControl({
     directory: controlPath,
@@ -115,6 +125,7 @@ export async function startDaemon({
     registry,
     log,
     mode: settings.controlMode,
+    calls: kernel.calls,
     describeDaemon: (): DaemonDescription => ({
       pid: process.pid,
       version,
@@ -135,6 +146,7 @@ export async function startDaemon({
   cleanups.add(() => control.close());
 
   cleanups.add(() => server.close());
+  cleanups.add(() => kernel.close());
   hardening?.lockNewCode();
   if (settings.listen) listen = await listenOnTcp(server, settings.listen, log);
   await server.listen({ path: socketPath });

@@ -17,7 +17,7 @@ export interface KernelClient extends KernelDevice {
   readonly returningBytes: number;
 }
 
-/** The /dev/nbdX that would lose their data if this daemon ended. Opens none of them. */
+/** The kernel's devices that would lose their data if this daemon ended. Opens none of them. */
 export function findKernelClients(
   socketPath: string,
   clients: readonly Client[],
@@ -29,8 +29,10 @@ export function findKernelClients(
   // Over TCP, or from another PID namespace, a client has no process ID: only the size is left to go by.
   const looksLikeOurs = ({ clientPid, sizeBytes }: KernelDevice): boolean =>
     clientPid !== undefined &&
-    clients.some(({ pid, exportName }) =>
-      pid === undefined ? exports.find(exportName)?.sizeBytes === sizeBytes : pid === clientPid,
+    clients.some(({ pid, ublkPath, exportName }) =>
+      pid === undefined
+        ? ublkPath === undefined && exports.find(exportName)?.sizeBytes === sizeBytes
+        : pid === clientPid,
     );
   return listKernelDevices()
     .map((device) => ({
@@ -88,7 +90,8 @@ function ownOf(clients: readonly KernelClient[]): KernelClient[] {
 
 /** For clients that are no longer in use. The kernel logs errors about a server that simply leaves. */
 export async function disconnect(clients: readonly KernelClient[]): Promise<void> {
-  for (const { path } of ownOf(clients)) await runTool('nbd-client', ['-d', path]);
+  for (const { path, transport } of ownOf(clients))
+    if (transport === 'nbd') await runTool('nbd-client', ['-d', path]);
 }
 
 /** Returns what keeps each device that is not swap in use. */

@@ -5,7 +5,7 @@ import { messageOf } from '../linux/errno.js';
 import { isRealTime } from '../linux/threads.js';
 import type { Client } from '../transport/exports.js';
 import type { AttachmentRecord } from './attach/attachments.js';
-import { Sentinel } from './attach/sentinel.js';
+import { transportOf } from './attach/kernel-devices.js';
 import { FreedSlotTrackers } from './freed-slots/trackers.js';
 import type { Hardening } from './guard/hardening-steps.js';
 import { MemoryGuard } from './guard/memory-guard.js';
@@ -36,13 +36,13 @@ export class Supervisor {
   readonly reserve: Reserve;
   readonly freedSlots: FreedSlotTrackers;
   readonly deviceHealth: DeviceHealth;
+  readonly conditions: Conditions;
+  /** Whether a device without a connection is about to get another. */
+  isReconnecting: (devicePath: string) => boolean = () => false;
   /** Areas whose pages are being freed. */
   freeingCount = 0;
-  private readonly conditions: Conditions;
   private readonly hostHealth: HostHealth;
   private readonly guard: MemoryGuard;
-  private sentinel: Sentinel | undefined;
-  private isStartingSentinel = false;
   private isGuarding = false;
   private ticks = 0;
   private cancelTick: (() => void) | undefined;
@@ -67,7 +67,6 @@ export class Supervisor {
     const found = this.options.devices().find(({ name }) => name === attachment.exportName);
     if (found === undefined) return;
     this.tracker.noteAttachment(attachment, found.device);
-    this.sentinel?.watch(attachment);
     this.cancelTick?.();
     this.ticks = 0;
     this.tick();
@@ -80,12 +79,11 @@ export class Supervisor {
     return this.conditions.list();
   }
 
-  /** For a daemon that stops. The sentinel disconnects what is still attached. */
+  /** For a daemon that stops. */
   stop(): void {
     this.cancelTick?.();
     this.freedSlots.stop();
     this.guard.stop();
-    this.sentinel?.release();
   }
 
   private tick(): void {
@@ -99,7 +97,6 @@ export class Supervisor {
     // What follows takes memory, and can wait until the host has some. Only real time gets us any, though.
     const hasLostRealTime = this.isGuarding && !isRealTime();
     if (this.reserve.isSpent() && !hasLostRealTime) return;
-    this.run(() => this.keepSentinel());
     if (ticks % TICKS_PER_HARDENING_CHECK === 0 || hasLostRealTime)
       this.run(() => hostHealth.keepHardening());
     const hasLongQueue = tracker.attachments.some(({ exportName }) => conditions.find('queue', exportName));
@@ -108,7 +105,8 @@ export class Supervisor {
 
   private look(): void {
     this.tracker.update();
-    for (const attachment of this.tracker.attachments) this.hostHealth.checkConnection(attachment);
+    for (const attachment of this.tracker.attachments)
+      if (!this.isReconnecting(attachment.path)) this.hostHealth.checkConnection(attachment);
     for (const { device } of this.options.devices()) this.deviceHealth.review(device);
   }
 
@@ -143,31 +141,10 @@ export class Supervisor {
     this.guard.stop();
   }
 
-  private async keepSentinel(): Promise<void> {
-    if (process.geteuid?.() !== 0 || this.isStartingSentinel) return;
-    if (this.sentinel?.isAlive) return this.conditions.clear('sentinel');
-    const isOver = (): boolean => this.tracker.attachments.length === 0;
-    const job = 'the process that disconnects the devices if the daemon is killed';
-    const hasDied = this.sentinel !== undefined;
-    this.isStartingSentinel = true;
-    try {
-      const sentinel = (this.sentinel ??= new Sentinel());
-      await sentinel.start();
-      if (!sentinel.isAlive) throw new Error('it ended at once');
-      for (const attachment of this.tracker.attachments) sentinel.watch(attachment);
-      const message = `${job} had ended: started another`;
-      if (hasDied) this.conditions.raise({ kind: 'sentinel', status: 'repaired', message }, isOver);
-    } catch (error) {
-      const message = `cannot start ${job}: ${messageOf(error)}`;
-      this.conditions.raise({ kind: 'sentinel', status: 'warning', message }, isOver);
-    } finally {
-      this.isStartingSentinel = false;
-    }
-  }
-
   private checkQueues(): void {
     for (const use of this.tracker.uses)
-      if (use.isWholeDevice) this.run(() => this.hostHealth.checkQueue(use));
+      if (use.isWholeDevice && transportOf(use.attachment.path) === 'nbd')
+        this.run(() => this.hostHealth.checkQueue(use));
   }
 
   private noteSwapStart(use: SwapUse): void {
@@ -184,7 +161,7 @@ export class Supervisor {
 
   private async free({ area, entry }: SwapUse): Promise<void> {
     this.freeingCount++;
-    const freedBytes = await area.free(systemClock).finally(() => this.freeingCount--);
+    const freedBytes = await area.free().finally(() => this.freeingCount--);
     if (freedBytes === 0) return;
     this.options.log.info(
       `${entry.path} is no longer swap: freed the ${freedBytes / 1024} KiB that it left in ${area.device.name}`,

@@ -58,8 +58,12 @@ export async function withHostLock<Result>(work: () => Promise<Result>): Promise
   }
 }
 
-/** What the daemon on this socket says of itself. Never for its own serving thread. */
+/** For the daemon on this NBD socket. Never for its own serving thread. */
+export function controlClientOf(socketPath: string): ControlClient {
+  return new ControlClient(findControlSocketPath(findControlPath(socketPath)));
+}
+
+/** What that daemon says of itself. */
 export async function askDaemon<Description>(socketPath: string): Promise<Description> {
-  const client = new ControlClient(findControlSocketPath(findControlPath(socketPath)));
-  return (await client.snapshot<Description>()).daemon;
+  return (await controlClientOf(socketPath).snapshot<Description>()).daemon;
 }

@@ -136,7 +136,7 @@ t.test('swap that a dead daemon left is a problem', async (t) => {
   const { socketPath } = snapshot.daemon;
   recordAttachment(
     socketPath,
-    { path: '/dev/nbd3', clientPid: 77, exportName: 'zram0' },
+    { path: '/dev/nbd3', attachmentId: 77, exportName: 'zram0' },
     makeRoot(t, HEALTHY),
   );
   const noAnswer = { socketPath, message: 'gone', state: 'absent' };

@@ -1,4 +1,4 @@
-import { type Command, InvalidArgumentError } from 'commander';
+import { type Command, InvalidArgumentError, Option } from 'commander';
 import { examples } from '../format.js';
 import type { SwapOnOptions } from '../run-swap.js';
 
@@ -14,15 +14,28 @@ export function registerSwapon(program: Command): void {
     .command('swapon')
     .summary("swap on one of the daemon's devices (as root)")
     .description(
-      'Attach an export to an NBD device, tune the kernel for it, and swap on it, with discard. ' +
+      'Attach an export as an NBD or ublk device, tune the kernel for it, and swap on it, with discard. ' +
         'It is safe to repeat, never overwrites a file system, and undoes its work if a step fails.',
     )
-    .argument('[device]', 'such as /dev/nbd0 (default: the first free one)')
+    .argument('[device]', 'an NBD device, such as /dev/nbd0 (default: the first free one)')
     .option('--socket <path>', "the daemon's NBD socket")
     .option('--export <name>', 'which of its devices (default: the first)')
     .option('--priority <number>', 'swap with a higher number is used first (default: 100)', parsePriority)
+    .addOption(
+      new Option(
+        '--transport <name>',
+        "ublk is faster; auto takes it where the kernel allows (default: the daemon's setting, or nbd)",
+      ).choices(['nbd', 'ublk', 'auto']),
+    )
     .option('--allow-unsafe-swap', 'go ahead although the host can hang when memory runs out')
-    .addHelpText('after', examples('uzram swapon', 'uzram swapon --export zram1 --priority 10 /dev/nbd3'))
+    .addHelpText(
+      'after',
+      examples(
+        'uzram swapon',
+        'uzram swapon --transport auto',
+        'uzram swapon --export zram1 --priority 10 /dev/nbd3',
+      ),
+    )
     .action(async (device: string | undefined, options: SwapOnOptions) => {
       const { runSwapOn } = await import('../run-swap.js');
       await runSwapOn(device, options);

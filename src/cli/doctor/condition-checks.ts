@@ -17,6 +17,7 @@ const CHECKS: Readonly<Record<ConditionKind, string>> = {
   defences: 'defences',
   queue: 'queue',
   connection: 'connection',
+  recovery: 'recovery',
   limit: 'refused writes',
   reserve: 'refused writes',
   allocation: 'refused writes',
@@ -27,7 +28,7 @@ const CHECKS: Readonly<Record<ConditionKind, string>> = {
 
 const isStep = (kind: ConditionKind): kind is StepName => kind in STEP_CHECKS;
 
-function fixFor(host: Host, overview: Overview, { kind, exportName, status }: Condition): string {
+function fixFor(host: Host, overview: Overview, { kind, exportName, status, message }: Condition): string {
   if (isStep(kind)) return hardeningCommand(host, overview, kind);
   const { socketPath } = overview.daemon;
   const device = overview.devices.find(({ name }) => name === exportName);
@@ -46,6 +47,9 @@ function fixFor(host: Host, overview: Overview, { kind, exportName, status }: Co
       return uzram(`swapon --export ${exportName}`);
     case 'connection':
       return device?.nbd ? releaseCommand(host, socketPath, device.nbd) : uzram('swapoff');
+    case 'recovery':
+      if (!device?.nbd || !message.includes('-nonetlink')) return restart('as root');
+      return `${releaseCommand(host, socketPath, device.nbd)}  # and attach it again without -nonetlink`;
     case 'limit': {
       const { memoryLimitBytes = 0, memoryUsedBytes = 0, tableBytes = 0 } = device?.stats ?? {};
       const limit = `${Math.ceil((2 * Math.max(memoryLimitBytes, memoryUsedBytes, tableBytes)) / MIB)}M`;

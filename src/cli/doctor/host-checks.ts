@@ -96,12 +96,14 @@ export function checkZswap(host: Host): Finding {
 
 export function checkHibernation(host: Host, isSwap: boolean): Finding {
   const check = 'hibernation';
+  const resumeNumber = host.read('/sys/power/resume') ?? '';
   if (
-    /(^| )resume=\/dev\/nbd/.test(host.read('/proc/cmdline') ?? '') ||
-    host.read('/sys/power/resume')?.startsWith('43:')
+    /(^| )resume=\/dev\/(nbd|ublkb)/.test(host.read('/proc/cmdline') ?? '') ||
+    resumeNumber.startsWith('43:') ||
+    /^DEVNAME=ublkb/m.test(host.read(`/sys/dev/block/${resumeNumber}/uevent`) ?? '')
   ) {
-    const fix = `${host.writeCommand('/sys/power/resume', '0:0')}  # and take resume=/dev/nbdX out of the boot options`;
-    return problem(check, 'the image would go to an NBD device, and be lost with the power', fix);
+    const fix = `${host.writeCommand('/sys/power/resume', '0:0')}  # and take resume= out of the boot options`;
+    return problem(check, 'the image would go to an NBD or ublk device, and be lost with the power', fix);
   }
   const states = host.read('/sys/power/state') ?? '';
   if (states === '') return ok(check, 'this host cannot sleep');

@@ -45,7 +45,7 @@ class StackWalk {
       );
     }
     const deviceNumber = status.isBlockDevice() ? status.rdev : status.dev;
-    if (majorOf(deviceNumber) === NBD_MAJOR) throw nbdRefusal();
+    if (majorOf(deviceNumber) === NBD_MAJOR) throw loopbackRefusal('an NBD');
     if (majorOf(deviceNumber) === 0n) await this.visitMountOf(await realpath(path));
     else await this.visitDevice(sysfsFolderOf(deviceNumber));
   }
@@ -68,7 +68,8 @@ class StackWalk {
   private async visitDevice(link: string): Promise<void> {
     const folder = await realpath(link).catch(() => undefined);
     if (!folder || !this.isNew(folder)) return;
-    if (/^nbd\d/.test(basename(folder))) throw nbdRefusal();
+    if (/^nbd\d/.test(basename(folder))) throw loopbackRefusal('an NBD');
+    if (/^ublkb\d/.test(basename(folder))) throw loopbackRefusal('a ublk');
     if (await readText(join(folder, 'partition'))) await this.visitDevice(dirname(folder));
     await this.visitDevicesIn(join(folder, 'slaves'));
     await this.visitPath(await loopFileOf(folder));
@@ -83,9 +84,12 @@ class StackWalk {
   }
 }
 
-/** The kernel does not tell who serves an NBD device, so every one of them counts as ours. */
-function nbdRefusal(): ErrnoError {
-  return new ErrnoError('EBUSY', "it is, or lies on, an NBD device, which may be one of uzram's own exports");
+/** The kernel does not tell who serves an NBD device, and another ublk server may need our swap: all count as ours. */
+function loopbackRefusal(kind: string): ErrnoError {
+  return new ErrnoError(
+    'EBUSY',
+    `it is, or lies on, ${kind} device, which may be one of uzram's own exports`,
+  );
 }
 
 /** Refuses a path whose I/O could come back to this daemon, and so wait for itself. */

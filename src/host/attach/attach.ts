@@ -2,11 +2,17 @@ import { constants, existsSync } from 'node:fs';
 import { open, realpath } from 'node:fs/promises';
 import { basename, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { DeviceSettings } from '../../config/device-settings.js';
+import { LOCK_SUFFIX } from '../../config/paths.js';
+import { DaemonUnreachableError } from '../../control/socket/client.js';
 import { errnoCodeOf, messageOf } from '../../linux/errno.js';
+import { tryLockFile } from '../../linux/files.js';
 import { PAGE_BYTES, Region } from '../../linux/memory.js';
-import { runTool } from '../tools.js';
+import { deleteUblkDevice, findUblkDevices } from '../../transport/ublk/control.js';
+import { UblkServer } from '../../transport/ublk/server.js';
+import { controlClientOf, runTool } from '../tools.js';
 import { type Attachment, findAttachments, forgetAttachment, recordAttachment } from './attachments.js';
-import { describeUse, type KernelDevice, listKernelDevices } from './kernel-devices.js';
+import { describeUse, indexOf, type KernelDevice, listKernelDevices } from './kernel-devices.js';
 
 export interface AttachRequest {
   readonly socketPath: string;
@@ -14,17 +20,27 @@ export interface AttachRequest {
   readonly exportName: string;
   /** The first free one by default. */
   readonly devicePath?: string;
+  /** For a new device. By default, as the daemon's settings say. */
+  readonly transport?: DeviceSettings['transport'];
+}
+
+interface AttachResult {
+  readonly device: KernelDevice;
+  /** False if the export had the device already. */
+  readonly isNew: boolean;
+  readonly warnings: readonly string[];
 }
 
 const SETTLE_LIMIT_MS = 30_000;
 const SETTLE_STEP_MS = 20;
+const SILENCE_MS = 5000;
 
 /** The kernel's device for a path or a link to one. */
 export async function findDevice(path: string): Promise<KernelDevice> {
   const target = await realpath(path).catch(() => path);
   const device = listKernelDevices().find((candidate) => candidate.path === target);
   if (device) return device;
-  throw new Error(`${path} is not one of this host's NBD devices, such as /dev/nbd0`);
+  throw new Error(`${path} is not one of this host's NBD or ublk devices, such as /dev/nbd0`);
 }
 
 /** Whether a read gets past the page cache and back. It does not once the device's daemon is gone. */
@@ -53,27 +69,79 @@ async function settle(
   return undefined;
 }
 
+async function removeUblkDevice(socketPath: string, path: string): Promise<void> {
+  try {
+    await controlClientOf(socketPath).call('detach', { path });
+  } catch (error) {
+    if (!(error instanceof DaemonUnreachableError)) throw error;
+    await deleteUblkDevice(indexOf(path));
+  }
+}
+
 /** Disconnects a device, but never one that is in use: nbd-client would do that without a word. */
 export async function detach(socketPath: string, devicePath: string): Promise<void> {
   const device = await findDevice(devicePath);
   const use = describeUse(device);
   if (use !== undefined) throw new Error(`${device.path} is ${use}, so it stays attached`);
-  if (device.clientPid !== undefined) {
+  if (device.attachmentId !== undefined) {
     // This also sees a mount in another namespace.
     const claim = await open(device.path, constants.O_RDONLY | constants.O_EXCL).catch((error: unknown) => {
       if (errnoCodeOf(error) === 'EBUSY') throw new Error(`${device.path} is in use, so it stays attached`);
     });
     await claim?.close();
-    await runTool('nbd-client', ['-d', device.path]);
-    await settle(device.path, ({ clientPid }) => clientPid !== device.clientPid);
+    if (device.transport === 'ublk') {
+      await removeUblkDevice(socketPath, device.path);
+    } else {
+      await runTool('nbd-client', ['-d', device.path]);
+      await settle(device.path, ({ clientPid }) => clientPid !== device.clientPid);
+    }
   }
   forgetAttachment(socketPath, device.path);
 }
 
-async function loadModule(): Promise<void> {
-  if (existsSync('/sys/module/nbd')) return;
-  await runTool('modprobe', ['nbd']).catch((error: unknown) => {
-    throw new Error(`the kernel's nbd driver cannot be loaded: ${messageOf(error)}`);
+/** False too while the daemon is being replaced: the keeper then holds its lock. */
+function isDaemonGoneForGood(socketPath: string): boolean {
+  const lock = tryLockFile(`${resolve(socketPath)}${LOCK_SUFFIX}`);
+  lock?.release();
+  return lock !== undefined;
+}
+
+/**
+ * The devices of a daemon that will never come back hold their requests, so that a swapoff or an unmount would
+ * hang. This makes them fail for as long as the work takes. The work must not make this thread wait for one.
+ */
+export async function withDeadDevicesFailing<Result>(
+  socketPath: string,
+  work: () => Promise<Result>,
+): Promise<Result> {
+  const attachments = findAttachments(socketPath);
+  if (attachments.length === 0 || !isDaemonGoneForGood(socketPath)) return work();
+  for (const { path, transport } of attachments.filter(describeUse)) {
+    if (transport !== 'nbd') continue;
+    // A daemon whose lock has been deleted may still be serving.
+    const isSilent = await Promise.race([
+      answers(path).then(() => false),
+      sleep(SILENCE_MS, true, { ref: false }),
+    ]);
+    if (isSilent) await runTool('nbd-client', ['-d', path]);
+  }
+  // A ublk device that has been removed cannot be taken off swap, so this process stands in for its server.
+  const noExports = { names: () => [], find: () => undefined };
+  const standIn = new UblkServer(noExports, console, { socketPath, recoverable: true });
+  try {
+    for (const { id, state } of await findUblkDevices(socketPath))
+      if (state === 'quiesced') await standIn.failRequests(id);
+    return await work();
+  } finally {
+    await standIn.pause();
+    await standIn.close();
+  }
+}
+
+async function loadModule(name: string): Promise<void> {
+  if (existsSync(`/sys/module/${name}`)) return;
+  await runTool('modprobe', [name]).catch((error: unknown) => {
+    throw new Error(`the kernel's ${name} driver cannot be loaded: ${messageOf(error)}`);
   });
 }
 
@@ -92,17 +160,53 @@ async function findWorkingAttachment({
   return undefined;
 }
 
-/** Gives the export a /dev/nbdX, or returns the one that it has. `isNew` tells which. */
-export async function attach(request: AttachRequest): Promise<{ device: KernelDevice; isNew: boolean }> {
+/** Gives the export a device of the kernel's, or returns the one that it has. */
+export async function attach(request: AttachRequest): Promise<AttachResult> {
   const { socketPath, exportName, devicePath } = request;
-  await loadModule();
   const existing = await findWorkingAttachment(request);
+  if (existing) {
+    if (devicePath === undefined || (await findDevice(devicePath)).path === existing.path)
+      return { device: existing, isNew: false, warnings: [] };
+    // Two devices on one export would overwrite each other's data.
+    throw new Error(`${exportName} is already attached as ${existing.path}`);
+  }
+  if (devicePath !== undefined && (request.transport === 'ublk' || /ublkb\d+$/.test(devicePath))) {
+    throw new Error(
+      `the kernel chooses the name of a new ublk device: leave ${devicePath} out, and pass --transport ublk`,
+    );
+  }
+  const transport = devicePath ? 'nbd' : (request.transport ?? (await askTransport(socketPath, exportName)));
+  const warnings: string[] = [];
+  try {
+    if (transport !== 'nbd') return { device: await attachUblk(request), isNew: true, warnings };
+  } catch (error) {
+    if (transport === 'ublk') throw error;
+    warnings.push(`using NBD, since ${messageOf(error)}`);
+  }
+  return { device: await attachNbd(request), isNew: true, warnings };
+}
+
+/** An earlier release does not know the question, and has only NBD. */
+async function askTransport(socketPath: string, exportName: string): Promise<DeviceSettings['transport']> {
+  return controlClientOf(socketPath)
+    .call<DeviceSettings['transport']>('transport', { exportName })
+    .catch(() => 'nbd');
+}
+
+async function attachUblk({ socketPath, exportName }: AttachRequest): Promise<KernelDevice> {
+  await loadModule('ublk_drv');
+  try {
+    return await findDevice(await controlClientOf(socketPath).call<string>('attach', { exportName }));
+  } catch (error) {
+    if (errnoCodeOf(error) !== 'EPROTO') throw error;
+    throw new Error('the running daemon is of a release without ublk: restart it', { cause: error });
+  }
+}
+
+async function attachNbd({ socketPath, exportName, devicePath }: AttachRequest): Promise<KernelDevice> {
+  await loadModule('nbd');
   const wanted = devicePath === undefined ? undefined : await findDevice(devicePath);
-  if (existing && (wanted === undefined || wanted.path === existing.path))
-    return { device: existing, isNew: false };
-  // Two devices on one export would overwrite each other's data.
-  if (existing) throw new Error(`${exportName} is already attached as ${existing.path}`);
-  if (wanted?.clientPid !== undefined) {
+  if (wanted?.attachmentId !== undefined) {
     throw new Error(`${wanted.path} is attached to something else: name a free device, or none`);
   }
 
@@ -122,8 +226,8 @@ export async function attach(request: AttachRequest): Promise<{ device: KernelDe
   try {
     const device = await settle(path, ({ clientPid, sizeBytes }) => clientPid !== undefined && sizeBytes > 0);
     if (device?.clientPid === undefined) throw new Error(`the kernel did not take up ${basename(path)}`);
-    recordAttachment(socketPath, { path, clientPid: device.clientPid, exportName });
-    return { device, isNew: true };
+    recordAttachment(socketPath, { path, attachmentId: device.clientPid, exportName });
+    return device;
   } catch (error) {
     await detach(socketPath, path).catch(() => undefined);
     throw error;

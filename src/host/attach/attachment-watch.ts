@@ -1,93 +1,77 @@
 import { messageOf } from '../../linux/errno.js';
 import { readKernelFile } from '../../linux/kernel-files.js';
 import type { Client } from '../../transport/exports.js';
-import type { Supervisor } from '../supervisor.js';
-import { restoreVmSettings } from '../swap/kernel-settings.js';
-import {
-  type AttachmentRecord,
-  findAttachmentsOffThread,
-  forgetAttachment,
-  recordAttachment,
-} from './attachments.js';
-import { clientPidOf, describeUse, listKernelDevices, listNbdNames } from './kernel-devices.js';
+import { type AttachmentRecord, findAttachmentsOffThread } from './attachments.js';
+import { listKernelDevices } from './kernel-devices.js';
 
 /** nbd-client hands its socket to the kernel just after the handshake. These add up to half a minute. */
 const LOOK_DELAYS_MS = [
   0, 10, 10, 20, 20, 40, 50, 50, 100, 100, 200, 400, 500, 500, 1000, 2000, 5000, 20_000,
 ];
 
-/** Notices when the kernel becomes a client, by `uzram swapon` or by a bare nbd-client. */
+interface WatchOptions {
+  readonly socketPath: string;
+  readonly clients: () => readonly Client[];
+  readonly known: () => readonly AttachmentRecord[];
+  /** It may be told of an attachment again. */
+  readonly onFound: (attachment: AttachmentRecord) => void;
+  readonly warn: (message: string) => void;
+}
+
+/** Notices when the kernel becomes an NBD client, by `uzram swapon` or by a bare nbd-client. */
 export class AttachmentWatch {
   private timer: NodeJS.Timeout | undefined;
-  private wasAttached = false;
-  private isClosed = false;
+  private isWatching = false;
 
-  constructor(
-    private readonly socketPath: string,
-    private readonly clients: () => readonly Client[],
-    private readonly warn: (message: string) => void,
-    private readonly supervisor: Supervisor,
-  ) {}
+  constructor(private readonly options: WatchOptions) {}
 
-  /** Call it whenever a client asks for an export. */
-  noteClient(): void {
-    this.supervisor.tracker.noteClient();
+  start(): void {
+    this.isWatching = true;
+    if (this.options.clients().length > 0) this.lookSoon();
+  }
+
+  lookSoon(): void {
     this.lookLater(0);
   }
 
-  /** For a daemon that stops. */
   close(): void {
-    this.isClosed = true;
+    this.isWatching = false;
     clearTimeout(this.timer);
-    this.supervisor.stop();
-    for (const device of listKernelDevices()) {
-      if (describeUse(device) === undefined) forgetAttachment(this.socketPath, device.path);
-    }
-    if (this.wasAttached) restoreVmSettings();
   }
 
   private lookLater(round: number): void {
     clearTimeout(this.timer);
-    if (round === LOOK_DELAYS_MS.length) return;
+    if (round === LOOK_DELAYS_MS.length || !this.isWatching) return;
     this.timer = setTimeout(() => {
       this.look(round).catch((error: unknown) => {
-        this.warn(`cannot record which device is attached: ${messageOf(error)}`);
+        this.options.warn(`cannot record which device is attached: ${messageOf(error)}`);
       });
     }, LOOK_DELAYS_MS[round]).unref();
   }
 
   private async look(round: number): Promise<void> {
-    if (this.adoptConnectedClients()) return;
+    const { socketPath, onFound } = this.options;
+    if (this.findConnectedClients()) return;
     this.lookLater(round + 1);
     // With -nonetlink, or in a PID namespace, the kernel names another process than the one that connected.
-    for (const { path, clientPid, exportName } of await findAttachmentsOffThread(this.socketPath)) {
-      if (clientPid !== undefined && !this.isClosed) this.adopt({ path, clientPid, exportName });
+    for (const { path, clientPid, exportName } of await findAttachmentsOffThread(socketPath)) {
+      if (clientPid !== undefined && this.isWatching) onFound({ path, attachmentId: clientPid, exportName });
     }
   }
 
   /** Returns whether every client is accounted for. */
-  private adoptConnectedClients(): boolean {
+  private findConnectedClients(): boolean {
+    const { clients, known, onFound } = this.options;
     let settled = true;
-    for (const { pid, exportName } of this.clients()) {
-      if (pid === undefined || this.supervisor.tracker.attachments.some(({ clientPid }) => clientPid === pid))
-        continue;
+    for (const { pid, exportName } of clients()) {
+      const isIt = (attachment: AttachmentRecord): boolean =>
+        attachment.attachmentId === pid && attachment.exportName === exportName;
+      if (pid === undefined || known().some(isIt)) continue;
       if ((readKernelFile(`/proc/${pid}/comm`) ?? 'nbd-client') !== 'nbd-client') continue;
-      const name = listNbdNames().find((candidate) => clientPidOf(candidate) === pid);
-      if (name === undefined) {
-        settled = false;
-        continue;
-      }
-      this.adopt({ path: `/dev/${name}`, clientPid: pid, exportName });
+      const device = listKernelDevices().find(({ clientPid }) => clientPid === pid);
+      if (device) onFound({ path: device.path, attachmentId: pid, exportName });
+      else settled = false;
     }
     return settled;
-  }
-
-  private adopt(attachment: AttachmentRecord): void {
-    const isSame = ({ path, clientPid }: AttachmentRecord): boolean =>
-      path === attachment.path && clientPid === attachment.clientPid;
-    if (this.supervisor.tracker.attachments.some(isSame)) return;
-    this.wasAttached = true;
-    this.supervisor.noteAttachment(attachment);
-    recordAttachment(this.socketPath, attachment);
   }
 }

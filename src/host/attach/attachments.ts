@@ -1,5 +1,5 @@
-// The kernel does not tell which server a /dev/nbdX talks to, only which process attached it. So each
-// attachment leaves a record beside the socket, which holds for as long as the device has that client.
+// The kernel does not tell everyone which server a device talks to. So each attachment leaves a record beside the
+// socket, which holds for as long as the device has that attachment's ID.
 // A record is the text of a symbolic link. A file's contents in /run could be swapped out to the daemon that
 // reads them, which would then wait for itself; a short link lies in its inode, which never is.
 
@@ -15,7 +15,7 @@ export interface Attachment extends KernelDevice {
 
 export interface AttachmentRecord {
   readonly path: string;
-  readonly clientPid: number;
+  readonly attachmentId: number;
   readonly exportName: string;
 }
 
@@ -34,39 +34,67 @@ function recordPath(socketPath: string, devicePath: string): string {
   return `${resolve(socketPath)}.${basename(devicePath)}`;
 }
 
-function recordStart(clientPid: number, root: string): string {
-  return `${readKernelFile(join(root, 'proc/sys/kernel/random/boot_id'))} ${clientPid} export=`;
+function servedPath(socketPath: string, devicePath: string): string {
+  return `${resolve(socketPath)}.serves-${basename(devicePath)}`;
 }
 
-export function recordAttachment(
-  socketPath: string,
-  { path, clientPid, exportName }: AttachmentRecord,
-  root = '/',
-): void {
-  const target = recordPath(socketPath, path);
+function recordStart(attachmentId: number, root: string): string {
+  return `${readKernelFile(join(root, 'proc/sys/kernel/random/boot_id'))} ${attachmentId} export=`;
+}
+
+function writeRecord(target: string, { attachmentId, exportName }: AttachmentRecord, root: string): void {
   const draft = `${target}.${process.pid}`;
   rmSync(draft, { force: true });
-  symlinkSync(`${recordStart(clientPid, root)}${exportName}`, draft);
+  symlinkSync(`${recordStart(attachmentId, root)}${exportName}`, draft);
   renameSync(draft, target);
 }
 
-export function forgetAttachment(socketPath: string, devicePath: string): void {
-  rmSync(recordPath(socketPath, devicePath), { force: true });
-}
-
-function recordedExport(
-  socketPath: string,
-  { path, clientPid }: KernelDevice,
-  root: string,
-): string | undefined {
-  if (clientPid === undefined) return undefined;
-  const start = recordStart(clientPid, root);
+/** The export that it names, if it is about this attachment. */
+function readRecord(source: string, attachmentId: number | undefined, root: string): string | undefined {
+  if (attachmentId === undefined) return undefined;
+  const start = recordStart(attachmentId, root);
   try {
-    const record = readlinkSync(recordPath(socketPath, path));
+    const record = readlinkSync(source);
     return record.startsWith(start) ? record.slice(start.length) : undefined;
   } catch {
     return undefined;
   }
+}
+
+export function recordAttachment(socketPath: string, attachment: AttachmentRecord, root = '/'): void {
+  writeRecord(recordPath(socketPath, attachment.path), attachment, root);
+}
+
+export function forgetAttachment(socketPath: string, devicePath: string): void {
+  for (const pathOf of [recordPath, servedPath]) rmSync(pathOf(socketPath, devicePath), { force: true });
+}
+
+/** Only the daemon says this: that the export has held the device's pages all along, so that a successor may serve it. */
+export function setServed(
+  socketPath: string,
+  attachment: AttachmentRecord,
+  served: boolean,
+  root = '/',
+): void {
+  if (served) writeRecord(servedPath(socketPath, attachment.path), attachment, root);
+  else if (isServed(socketPath, attachment, root))
+    rmSync(servedPath(socketPath, attachment.path), { force: true });
+}
+
+export function isServed(
+  socketPath: string,
+  { path, attachmentId, exportName }: AttachmentRecord,
+  root = '/',
+): boolean {
+  return readRecord(servedPath(socketPath, path), attachmentId, root) === exportName;
+}
+
+function recordedExport(
+  socketPath: string,
+  { path, attachmentId }: KernelDevice,
+  root: string,
+): string | undefined {
+  return readRecord(recordPath(socketPath, path), attachmentId, root);
 }
 
 const isNbdClient = (folder: string): boolean => readKernelFile(join(folder, 'comm')) === 'nbd-client';
@@ -115,8 +143,10 @@ export function findAttachments(socketPath: string, root = '/'): Attachment[] {
 }
 
 /** For the serving thread. Reading a client's arguments would touch its memory, which may be in our swap. */
-export function findRecordedAttachments(socketPath: string, root = '/'): Attachment[] {
-  return findWith(socketPath, root, () => []);
+export function findRecordedAttachments(socketPath: string, root = '/'): AttachmentRecord[] {
+  return findWith(socketPath, root, () => []).flatMap(({ path, attachmentId, exportName }) =>
+    attachmentId === undefined ? [] : { path, attachmentId, exportName },
+  );
 }
 
 /** For the serving thread too: `findAttachments`, with the arguments read on another thread. */
@@ -134,8 +164,12 @@ export async function findAttachmentsOffThread(socketPath: string, root = '/'): 
   return attachments;
 }
 
+function detachCommand(socketPath: string, { path, transport }: KernelDevice): string {
+  return transport === 'nbd' ? `nbd-client -d ${path}` : `uzram swapoff --socket ${socketPath} ${path}`;
+}
+
 /**
- * For a daemon that is about to listen. Throws if a device of an earlier daemon on this socket is still in use:
+ * For a daemon that starts with no pages. Throws if a device of an earlier daemon on this socket is still in use:
  * `nbd-client -persist` would reconnect it, and we would answer with zeros for what that daemon held.
  */
 export function refuseOrphanedDevices(socketPath: string, root = '/'): void {
@@ -148,7 +182,7 @@ export function refuseOrphanedDevices(socketPath: string, root = '/'): void {
     const remedy =
       device.swaps.length > 0
         ? `run \`uzram swapoff --socket ${socketPath}\``
-        : `release it, and run \`nbd-client -d ${device.path}\``;
+        : `release it, and run \`${detachCommand(socketPath, device)}\``;
     throw new Error(
       `${device.path} is still ${use}, but the daemon that held its data is gone, ` +
         `and a new one must not answer in its place: ${remedy}`,

@@ -8,10 +8,15 @@ import {
   type SwapEntry,
 } from '../../linux/kernel-files.js';
 
-/** One of the kernel's /dev/nbdX. */
+export type KernelTransport = 'nbd' | 'ublk';
+
+/** One of the kernel's /dev/nbdX or /dev/ublkbX. */
 export interface KernelDevice {
   readonly path: string;
-  /** The process that attached it, which may be gone. Undefined while the device is free. */
+  readonly transport: KernelTransport;
+  /** Changes whenever the device is attached anew. Undefined while it is free. */
+  readonly attachmentId: number | undefined;
+  /** The nbd-client that attached it, which may be gone. */
   readonly clientPid: number | undefined;
   readonly sizeBytes: number;
   /** Active swap areas and mounts, of the device or its partitions. */
@@ -21,13 +26,29 @@ export interface KernelDevice {
   readonly holders: readonly string[];
 }
 
-export function listNbdNames(root = '/'): string[] {
-  const names = listKernelFolder(join(root, 'sys/block')).filter((name) => /^nbd\d+$/.test(name));
-  return names.sort((left, right) => Number(left.slice(3)) - Number(right.slice(3)));
+export const transportOf = (path: string): KernelTransport =>
+  basename(path).startsWith('ublkb') ? 'ublk' : 'nbd';
+
+/** The number by which its driver knows the device. */
+export const indexOf = (path: string): number => Number(/\d+$/.exec(path)?.[0]);
+
+export function listKernelDevicePaths(root = '/'): string[] {
+  return listKernelFolder(join(root, 'sys/block'))
+    .filter((name) => /^(nbd|ublkb)\d+$/.test(name))
+    .sort((left, right) => left[0].localeCompare(right[0]) || indexOf(left) - indexOf(right))
+    .map((name) => `/dev/${name}`);
 }
 
-export function clientPidOf(name: string, root = '/'): number | undefined {
-  const text = readKernelFile(join(root, 'sys/block', name, 'pid'));
+/**
+ * The kernel removes this file at the end of an attachment. NBD's names the process that attached the device. A ublk
+ * device lasts for one attachment, and has a number that no other disk gets until the next boot.
+ */
+export function attachmentFileOf(path: string, root = '/'): string {
+  return join(root, 'sys/block', basename(path), transportOf(path) === 'nbd' ? 'pid' : 'diskseq');
+}
+
+export function attachmentIdOf(path: string, root = '/'): number | undefined {
+  const text = readKernelFile(attachmentFileOf(path, root));
   return text === undefined ? undefined : Number(text);
 }
 
@@ -35,7 +56,9 @@ export function clientPidOf(name: string, root = '/'): number | undefined {
 export function listKernelDevices(root = '/'): KernelDevice[] {
   const swaps = parseSwaps(readKernelFile(join(root, 'proc/swaps')) ?? '');
   const mounts = parseMountInfo(readKernelFile(join(root, 'proc/self/mountinfo')) ?? '');
-  return listNbdNames(root).map((name) => {
+  return listKernelDevicePaths(root).map((devicePath) => {
+    const name = basename(devicePath);
+    const [transport, attachmentId] = [transportOf(devicePath), attachmentIdOf(devicePath, root)];
     const folder = join(root, 'sys/block', name);
     const partitions = listKernelFolder(folder).filter((entry) => entry.startsWith(`${name}p`));
     const folders = [folder, ...partitions.map((partition) => join(folder, partition))];
@@ -43,8 +66,10 @@ export function listKernelDevices(root = '/'): KernelDevice[] {
     // The path is as seen from the mount namespace of whoever ran swapon, so only its end is certain.
     const isOurs = (path: string): boolean => [name, ...partitions].includes(basename(path));
     return {
-      path: `/dev/${name}`,
-      clientPid: clientPidOf(name, root),
+      path: devicePath,
+      transport,
+      attachmentId,
+      clientPid: transport === 'nbd' ? attachmentId : undefined,
       sizeBytes: Number(readKernelFile(join(folder, 'size')) ?? 0) * SECTOR_BYTES,
       swaps: swaps.filter(({ path }) => isOurs(path)),
       mountPoints: mounts

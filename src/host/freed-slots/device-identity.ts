@@ -3,6 +3,7 @@ import { Outcome } from '../../device/block-device.js';
 import type { Device } from '../../device/device.js';
 import { runWithoutForking } from '../../linux/exec.js';
 import { PAGE_BYTES, Region } from '../../linux/memory.js';
+import { attachmentFileOf } from '../attach/kernel-devices.js';
 
 const UUID_START = 1036;
 const UUID_END = 1052;
@@ -15,7 +16,7 @@ export class DeviceIdentity {
   /** As the kernel has it. */
   readonly deviceNumber: number;
   /** The kernel removes this file with the attachment, and a descriptor of it then fails for good. */
-  private readonly pidFile: number;
+  private readonly attachmentFile: number;
   private readonly scratch = Buffer.alloc(16);
   private provenAtDepartures = -1;
 
@@ -26,13 +27,13 @@ export class DeviceIdentity {
     const { rdev } = statSync(path);
     const [major, minor] = [(rdev >>> 8) & 0xfff, (rdev & 0xff) | ((rdev >>> 12) & 0xfff00)];
     this.deviceNumber = major * 2 ** 20 + minor;
-    this.pidFile = openSync(`/sys/dev/block/${major}:${minor}/pid`, 'r');
+    this.attachmentFile = openSync(attachmentFileOf(path), 'r');
   }
 
   /** Whether the block device has had the same server all along. It takes no memory after the first time. */
   get isAttached(): boolean {
     try {
-      return readSync(this.pidFile, this.scratch, 0, this.scratch.length, 0) > 0;
+      return readSync(this.attachmentFile, this.scratch, 0, this.scratch.length, 0) > 0;
     } catch {
       return false;
     }
@@ -63,6 +64,6 @@ export class DeviceIdentity {
   }
 
   close(): void {
-    closeSync(this.pidFile);
+    closeSync(this.attachmentFile);
   }
 }

@@ -9,6 +9,7 @@ export type ConditionKind =
   | 'defences'
   | 'queue'
   | 'connection'
+  | 'recovery'
   | 'limit'
   | 'reserve'
   | 'allocation'

@@ -2,9 +2,9 @@ import { fileURLToPath } from 'node:url';
 import { messageOf } from '../../linux/errno.js';
 import { runWithoutForking } from '../../linux/exec.js';
 import { parseSwaps, readKernelFile, sizeField, type SwapEntry } from '../../linux/kernel-files.js';
-import { answers, detach, findDevice, findSignature } from '../attach/attach.js';
+import { answers, detach, findDevice, findSignature, withDeadDevicesFailing } from '../attach/attach.js';
 import { type Attachment, findAttachments, forgetAttachment } from '../attach/attachments.js';
-import { describeUse } from '../attach/kernel-devices.js';
+import { attachmentIdOf, describeUse } from '../attach/kernel-devices.js';
 import type { FreedSlotsReport } from '../freed-slots/trackers.js';
 import { askDaemon, runTool, withHostLock } from '../tools.js';
 import { minFreeBytes, restoreVmSettings } from './kernel-settings.js';
@@ -64,12 +64,13 @@ export function restoreHostIfUnused(socketPath: string): void {
   if (findAttachments(socketPath).length === 0) restoreVmSettings();
 }
 
-/** Returns whether the device was one for swap. If not, it is left alone. */
-async function takeOff(socketPath: string, device: Attachment): Promise<boolean> {
+/** Returns whether the device was one for swap, or has been named and has no other way to go. If not, it is left alone. */
+async function takeOff({ socketPath, devicePath }: SwapOffRequest, device: Attachment): Promise<boolean> {
   if (device.swaps.length === 0 && describeUse(device) !== undefined) return false;
   const alive = await answers(device.path);
   const holdsSwap = alive && (await findSignature(device.path)) === 'swap';
-  if (device.swaps.length === 0 && alive && !holdsSwap) return false;
+  const mustGo = device.transport === 'ublk' && devicePath !== undefined;
+  if (device.swaps.length === 0 && alive && !holdsSwap && !mustGo) return false;
   try {
     for (const area of device.swaps) {
       if (alive) await refuseUnlessItFits(socketPath, area);
@@ -89,12 +90,14 @@ async function takeOff(socketPath: string, device: Attachment): Promise<boolean>
 async function chooseDevices({ socketPath, devicePath }: SwapOffRequest): Promise<Attachment[]> {
   const attachments = findAttachments(socketPath);
   if (devicePath === undefined) return attachments;
-  const { path, clientPid } = await findDevice(devicePath);
+  // A ublk device that has been detached is gone.
+  if (/^\/dev\/ublkb\d+$/.test(devicePath) && attachmentIdOf(devicePath) === undefined) return [];
+  const { path, attachmentId } = await findDevice(devicePath);
   const chosen = attachments.filter((attachment) => attachment.path === path);
-  if (chosen.length === 0 && clientPid !== undefined) {
+  if (chosen.length === 0 && attachmentId !== undefined) {
     throw new Error(`${path} is not attached to ${socketPath}: name its daemon's socket with --socket`);
   }
-  if (clientPid === undefined) forgetAttachment(socketPath, path);
+  if (attachmentId === undefined) forgetAttachment(socketPath, path);
   return chosen;
 }
 
@@ -103,7 +106,7 @@ async function takeAllOff(request: SwapOffRequest): Promise<string[]> {
   const failures: string[] = [];
   for (const device of await chooseDevices(request)) {
     try {
-      if (await takeOff(request.socketPath, device)) done.push(device.path);
+      if (await takeOff(request, device)) done.push(device.path);
       else if (request.devicePath !== undefined)
         failures.push(`${device.path} is not swap, and is left as it is`);
     } catch (error) {
@@ -120,7 +123,7 @@ async function takeAllOff(request: SwapOffRequest): Promise<string[]> {
  * needs no living daemon. A device whose swapoff fails stays attached, and the others are still tried.
  */
 export function swapOff(request: SwapOffRequest): Promise<string[]> {
-  return withHostLock(() => takeAllOff(request));
+  return withHostLock(() => withDeadDevicesFailing(request.socketPath, () => takeAllOff(request)));
 }
 
 /** What the child prints, as JSON on its last line. */

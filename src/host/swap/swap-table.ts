@@ -20,7 +20,7 @@ export class SwapTable {
     return parseSwaps(lines.filter((line, at) => at === 0 || /^\S+\s+partition\s/.test(line)).join('\n'));
   }
 
-  /** One system call, for the request path. True only if the path, made by `needleOf`, is in the table now. */
+  /** One system call, and no garbage. True only if the path, made by `needleOf`, is in the table now. */
   lists(needle: Buffer): boolean {
     const length = this.read(0);
     // What lies beyond the length is left from earlier.

@@ -6,7 +6,7 @@ import { readKernelFile, SECTOR_BYTES, type SwapEntry } from '../../linux/kernel
 import { hostPageBytes } from '../../linux/memory.js';
 import type { Client } from '../../transport/exports.js';
 import type { AttachmentRecord } from '../attach/attachments.js';
-import { clientPidOf } from '../attach/kernel-devices.js';
+import { attachmentIdOf, transportOf } from '../attach/kernel-devices.js';
 import { SwapArea } from './swap-area.js';
 import { needleOf, SwapTable } from './swap-table.js';
 
@@ -18,21 +18,26 @@ export interface SwapUse {
   readonly attachment: AttachmentRecord;
   readonly entry: SwapEntry;
   readonly isWholeDevice: boolean;
+  /** For `SwapTable.lists`. */
+  readonly needle: Buffer;
   readonly area: SwapArea;
 }
 
 export interface SwapListener {
   /** Called at a write or within a second, whichever is first. */
   onSwapStart?(use: SwapUse): void;
-  /** Called before any later write takes effect, or within a second. A swapoff and a swapon in between may pass unseen. */
+  /** Called soon after a later write, or within a second. A swapoff and a swapon in between may pass unseen. */
   onSwapEnd?(use: SwapUse): void;
 }
+
+/** Tells clients apart: a ublk device by its path, and an NBD connection by its process, if it has one. */
+type PeerKey = string | number | undefined;
 
 interface Attached extends AttachmentRecord {
   readonly device: Device;
   readonly onWrite: RangeListener;
-  /** The process IDs of the connections that may be the kernel's. */
-  peers: readonly (number | undefined)[];
+  /** The clients that may be the kernel. */
+  peers: readonly PeerKey[];
   /** The device's count of clients when it was last seen to have none but the kernel. */
   ownClients: number | undefined;
   uses: readonly SwapUse[];
@@ -64,6 +69,8 @@ export class SwapTracker {
 
   /** Whether all of the export is swap, so that a refused write loses nothing. */
   isSwap(exportName: string): boolean {
+    const attached = this.attached.find((candidate) => candidate.exportName === exportName);
+    if (attached?.uses[0] && !this.table.lists(attached.uses[0].needle)) this.look();
     return this.attached.some(
       (attached) =>
         attached.exportName === exportName &&
@@ -72,16 +79,23 @@ export class SwapTracker {
     );
   }
 
+  /** Whether the export, or a partition of it, is swap just now. */
+  holdsSwap(exportName: string): boolean {
+    if (this.attached.length > 0) this.look();
+    return this.uses.some(({ attachment }) => attachment.exportName === exportName);
+  }
+
   /** False once the kernel has lost its connection, as after `nbd-client -d`. */
   isConnected(attachment: AttachmentRecord): boolean {
     const peers = this.attached.find((attached) => attached === attachment)?.peers ?? [];
-    return this.pidsOn(attachment.exportName).some((pid) => peers.includes(pid));
+    return this.peersOn(attachment.exportName).some((peer) => peers.includes(peer));
   }
 
   noteAttachment(record: AttachmentRecord, device: Device): void {
-    const pids = this.pidsOn(record.exportName);
+    const present = this.peersOn(record.exportName);
+    const named = transportOf(record.path) === 'ublk' ? record.path : record.attachmentId;
     // With -nonetlink, the kernel names another process than the one that connected.
-    const peers = pids.includes(record.clientPid) ? [record.clientPid] : pids;
+    const peers = present.includes(named) ? [named] : present;
     const onWrite = (): void => {
       if (attached.uses.length === 0 && this.clock.nowMs() - this.lookedAtMs >= LOOK_EVERY_MS) this.look();
     };
@@ -96,7 +110,7 @@ export class SwapTracker {
     for (const attached of this.attached) {
       attached.ownClients = undefined;
       // Connections without a process ID cannot be told apart, so the newcomer would pass for the kernel.
-      if (!this.isConnected(attached)) attached.peers = attached.peers.filter((pid) => pid !== undefined);
+      if (!this.isConnected(attached)) attached.peers = attached.peers.filter((peer) => peer !== undefined);
     }
   }
 
@@ -105,7 +119,7 @@ export class SwapTracker {
     if (this.attached.length === 0) return;
     this.look();
     this.attached = this.attached.filter((attached) => {
-      if (attached.uses.length > 0 || this.ownerOf(attached) === attached.clientPid) return true;
+      if (attached.uses.length > 0 || this.presentIdOf(attached) === attached.attachmentId) return true;
       const { writeListeners } = attached.device;
       writeListeners.splice(writeListeners.indexOf(attached.onWrite), 1);
       return false;
@@ -120,7 +134,7 @@ export class SwapTracker {
       for (const use of attached.uses) if (this.hasEnded(use, entries)) this.end(attached, use);
       for (const entry of entries) {
         // A mount namespace that has its own /dev leaves the folder out.
-        const [, name, partition] = /^(?:\/dev)?\/(nbd\d+)(p\d+)?$/.exec(entry.path) ?? [];
+        const [, name, partition] = /^(?:\/dev)?\/([a-z]+\d+)(p\d+)?$/.exec(entry.path) ?? [];
         const isKnown = (use: SwapUse): boolean => basename(use.entry.path) === basename(entry.path);
         if (name === basename(attached.path) && !attached.uses.some(isKnown)) {
           this.start(attached, entry, partition && join(name, name + partition));
@@ -130,28 +144,31 @@ export class SwapTracker {
   }
 
   private hasEnded({ attachment, entry }: SwapUse, entries: readonly SwapEntry[]): boolean {
-    if ((this.ownerOf(attachment) ?? attachment.clientPid) !== attachment.clientPid) return true;
+    if ((this.presentIdOf(attachment) ?? attachment.attachmentId) !== attachment.attachmentId) return true;
     if (this.table.mayList(entries, entry)) return false;
     // A long table is read in pieces, between which a line can slip.
     return !this.table.mayList(this.table.list() ?? [entry], entry);
   }
 
   private start(attached: Attached, entry: SwapEntry, partitionFolder: string | undefined): void {
-    if (this.ownerOf(attached) !== attached.clientPid || !this.isConnected(attached)) return;
+    if (this.presentIdOf(attached) !== attached.attachmentId || !this.isConnected(attached)) return;
     const sector = partitionFolder
       ? readKernelFile(join(this.root, 'sys/block', partitionFolder, 'start'))
       : 0;
     if (sector === undefined) return;
     const firstByte = Number(sector) * SECTOR_BYTES + this.headerBytes;
     const needle = needleOf(entry);
-    const isSwapWriting = (): boolean => {
-      if (this.table.lists(needle)) return this.isAlone(attached);
+    const isListed = (): boolean => {
+      if (this.table.lists(needle)) return true;
       this.look();
       return false;
     };
     const endByte = Math.min(firstByte + entry.sizeBytes, attached.device.sizeBytes);
-    const area = new SwapArea(attached.device, firstByte, endByte, isSwapWriting);
-    const use = { attachment: attached, entry, isWholeDevice: !partitionFolder, area };
+    const area = new SwapArea(attached.device, firstByte, endByte, this.clock, {
+      isListed,
+      isAlone: () => this.isAlone(attached),
+    });
+    const use = { attachment: attached, entry, isWholeDevice: !partitionFolder, needle, area };
     attached.uses = [...attached.uses, use];
     for (const listener of this.listeners) listener.onSwapStart?.(use);
   }
@@ -164,23 +181,23 @@ export class SwapTracker {
   /** Whether every write to the export comes from this attachment. */
   private isAlone(attached: Attached): boolean {
     if (attached.ownClients === attached.device.attachedClients) return true;
-    const pids = this.pidsOn(attached.exportName);
+    const present = this.peersOn(attached.exportName);
     const { peers } = attached;
     const isAlone =
-      Math.min(pids.length, peers.length) > 0 &&
-      new Set([...pids, ...peers]).size === 1 &&
-      (pids[0] !== undefined || (pids.length === 1 && peers.length === 1));
+      Math.min(present.length, peers.length) > 0 &&
+      new Set([...present, ...peers]).size === 1 &&
+      (present[0] !== undefined || (present.length === 1 && peers.length === 1));
     attached.ownClients = isAlone ? attached.device.attachedClients : undefined;
     return isAlone;
   }
 
-  private pidsOn(exportName: string): (number | undefined)[] {
+  private peersOn(exportName: string): PeerKey[] {
     return this.clients()
       .filter((client) => client.exportName === exportName)
-      .map(({ pid }) => pid);
+      .map(({ ublkPath, pid }) => ublkPath ?? pid);
   }
 
-  private ownerOf({ path }: AttachmentRecord): number | undefined {
-    return clientPidOf(basename(path), this.root);
+  private presentIdOf({ path }: AttachmentRecord): number | undefined {
+    return attachmentIdOf(path, this.root);
   }
 }

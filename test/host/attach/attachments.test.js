@@ -30,7 +30,7 @@ function hostWithDevices(t) {
   });
   const socketPath = join(host.root, 'run/nbd.sock');
   const record = () =>
-    recordAttachment(socketPath, { path: '/dev/nbd1', clientPid: 41, exportName: 'zram3' }, host.root);
+    recordAttachment(socketPath, { path: '/dev/nbd1', attachmentId: 41, exportName: 'zram3' }, host.root);
   const found = () =>
     findAttachments(socketPath, host.root).map(({ path, exportName }) => [path, exportName]);
   return { ...host, socketPath, record, found };
@@ -64,6 +64,17 @@ t.test('a record holds only for its device, its client and its boot', async (t) 
   record();
   forgetAttachment(socketPath, '/dev/nbd1');
   t.same(found(), [], 'forgotten');
+});
+
+t.test('a ublk device is told from a later one of its name', async (t) => {
+  const { put, found, socketPath, root } = hostWithDevices(t);
+  put({ 'sys/block/ublkb0/diskseq': '41\n', 'proc/swaps': swapsWith('/dev/ublkb0') });
+  recordAttachment(socketPath, { path: '/dev/ublkb0', attachmentId: 41, exportName: 'zram1' }, root);
+  t.match(findAttachments(socketPath, root), [
+    { path: '/dev/ublkb0', transport: 'ublk', clientPid: undefined, swaps: { length: 1 } },
+  ]);
+  put({ 'sys/block/ublkb0/diskseq': '42\n' });
+  t.same(found(), []);
 });
 
 t.test('a running nbd-client is recognised by its arguments, however it spells the socket', async (t) => {

@@ -26,7 +26,7 @@ async function attachedHost(t, { headerBytes = PAGE, kernelPid = KERNEL } = {}) 
   const [events, freeing] = [[], []];
   tracker.listeners.push({
     onSwapStart: () => events.push('start'),
-    onSwapEnd: ({ area }) => (events.push('end'), freeing.push(area.free(clock))),
+    onSwapEnd: ({ area }) => (events.push('end'), freeing.push(area.free())),
   });
   const host = {
     ...{ root, put, rig, tracker, events },
@@ -35,7 +35,13 @@ async function attachedHost(t, { headerBytes = PAGE, kernelPid = KERNEL } = {}) 
       pids = now;
       device.attachedClients = now.length;
     },
-    list: (...rows) => put({ 'proc/swaps': ['Filename Type Size Used Priority', ...rows, ''].join('\n') }),
+    listAtOnce: (...rows) =>
+      put({ 'proc/swaps': ['Filename Type Size Used Priority', ...rows, ''].join('\n') }),
+    /** A swapon or a swapoff that takes a moment, as the kernel's do. */
+    list(...rows) {
+      clock.advance(10);
+      host.listAtOnce(...rows);
+    },
     row: (path = '/dev/nbd0', pages = PAGES, type = 'partition') =>
       `${path}   ${type}\t${(pages * PAGE - headerBytes) / 1024}\t0\t100`,
     mkswap: (offset = 0) => rig.write(offset + headerBytes - 10, Buffer.from('SWAPSPACE2')),
@@ -52,7 +58,7 @@ async function attachedHost(t, { headerBytes = PAGE, kernelPid = KERNEL } = {}) 
   };
   host.list();
   host.connect(kernelPid ?? undefined);
-  tracker.noteAttachment({ path: '/dev/nbd0', clientPid: KERNEL, exportName: 'zram0' }, device);
+  tracker.noteAttachment({ path: '/dev/nbd0', attachmentId: KERNEL, exportName: 'zram0' }, device);
   // Before the rig's own, which resets the device.
   t.teardown(() => void (device.attachedClients = 0));
   return host;
@@ -72,11 +78,22 @@ t.test('all but the header is freed, except what is written the moment after', a
   const listenersWithArea = host.rig.device.writeListeners.length;
   host.list();
   await host.rig.write(17 * PAGE + 512, Buffer.alloc(512, 2));
-  t.same(host.events, ['start', 'end'], 'the write itself shows the end');
-  t.notOk(host.tracker.isSwap('zram0'), 'so the reserve cannot refuse it');
+  t.notOk(host.tracker.isSwap('zram0'), 'the reserve cannot refuse it');
+  t.same(host.events, ['start', 'end']);
   await host.settle();
   t.same(host.stored(), [0, 17]);
   t.equal(host.rig.device.writeListeners.length, listenersWithArea - 1, 'the area lets go');
+});
+
+t.test('writes cost no look at /proc/swaps, and are kept unless swap is seen to outlast them', async (t) => {
+  const host = await swappingHost(t);
+  host.list();
+  for (let page = 100; page < 200; page++) await host.rig.write(page * PAGE, filled(2));
+  t.same(host.events, ['start'], 'a look would have shown the end');
+  for (let count = 0; count < 1100; count++) await host.rig.write(200 * PAGE, filled(2));
+  t.same(host.events, ['start', 'end'], 'enough writes prompt one');
+  await host.settle();
+  t.same(host.stored(), [0, ...Array.from({ length: 101 }, (_, at) => 100 + at)]);
 });
 
 t.test('the header is a host page', async (t) => {

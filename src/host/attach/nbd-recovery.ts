@@ -1,0 +1,193 @@
+import type { Logger } from 'pino';
+import { type Clock, systemClock } from '../../linux/clock.js';
+import { errnoCodeOf, messageOf } from '../../linux/errno.js';
+import type { Client, Exports } from '../../transport/exports.js';
+import type { NbdServer } from '../../transport/nbd/server.js';
+import type { Conditions } from '../health/conditions.js';
+import { type AttachmentRecord, setServed } from './attachments.js';
+import { attachmentIdOf } from './kernel-devices.js';
+import { nbdDriver } from './nbd-driver.js';
+
+/** The kernel waits longer than the keeper tries, so that a daemon that starts just in time finds no request failed. */
+const KERNEL_GRACE_SECONDS = 5;
+const FIRST_RETRY_MS = 5;
+const LAST_RETRY_MS = 500;
+
+interface RecoveryOptions {
+  readonly socketPath: string;
+  readonly timeoutSeconds: number;
+  readonly exports: Exports;
+  readonly server: Pick<NbdServer, 'adopt' | 'describeClients' | 'onClientClosed'>;
+  readonly conditions: Conditions;
+  readonly log: Pick<Logger, 'info' | 'warn' | 'error'>;
+}
+
+/** Makes the kernel's NBD devices wait for a new connection when they lose one, and gives them that. */
+export class NbdRecovery {
+  /** By path, those that the kernel lets us reconnect. */
+  private readonly covered = new Map<string, AttachmentRecord>();
+  private readonly reconnecting = new Set<AttachmentRecord>();
+  private readonly restoring = new Set<Promise<void>>();
+  private isClosed = false;
+
+  constructor(
+    private readonly options: RecoveryOptions,
+    private readonly driver = nbdDriver,
+    private readonly root = '/',
+    private readonly clock: Clock = systemClock,
+  ) {
+    options.server.onClientClosed.push((client, saidGoodbye) => this.noteClosed(client, saidGoodbye));
+  }
+
+  /** For a new attachment, or an earlier daemon's. Resolves once it has all its connections, or cannot get them. */
+  async cover(attachment: AttachmentRecord): Promise<void> {
+    const { path } = attachment;
+    const seconds = this.options.timeoutSeconds + KERNEL_GRACE_SECONDS;
+    this.covered.set(path, attachment);
+    try {
+      await this.persist(attachment, () => this.driver.holdRequests(path, seconds).then(() => true));
+    } catch (error) {
+      if (this.isCurrent(attachment)) this.noteUncovered(attachment, error);
+      if (this.covered.get(path) === attachment) this.covered.delete(path);
+      return;
+    }
+    await this.reconnect(attachment);
+    if (!this.isCurrent(attachment)) return;
+    this.driver.resendSoon(path).catch((error: unknown) => {
+      this.options.log.warn(`after a crash, ${path} can stall for 30 s: ${messageOf(error)}`);
+    });
+  }
+
+  /** For an earlier daemon's device whose pages are lost. Its requests would wait for ever. */
+  async abandon({ path, exportName }: AttachmentRecord): Promise<void> {
+    const { log } = this.options;
+    log.error(
+      `requests to ${path} fail from now on: the pages of ${exportName} did not outlive the last daemon`,
+    );
+    await this.driver
+      .disconnect(path)
+      .catch((error: unknown) => log.error(`cannot disconnect ${path}: ${messageOf(error)}`));
+    this.restore(path);
+  }
+
+  /** Whether its requests are waiting for us, and not failing. */
+  isReconnecting(path: string): boolean {
+    return [...this.reconnecting].some((attachment) => attachment.path === path);
+  }
+
+  /** For a daemon that stops. */
+  async close(): Promise<void> {
+    this.isClosed = true;
+    for (const attachment of this.covered.values())
+      if (this.isAttached(attachment)) this.restore(attachment.path);
+    await Promise.all(this.restoring);
+  }
+
+  private noteClosed({ pid, exportName }: Client, saidGoodbye: boolean): void {
+    for (const attachment of this.covered.values()) {
+      if (attachment.attachmentId !== pid || attachment.exportName !== exportName) continue;
+      if (this.isClosed || this.countMissing(attachment) === 0) continue;
+      if (!saidGoodbye && this.isAttached(attachment)) {
+        void this.reconnect(attachment);
+        continue;
+      }
+      this.uncover(attachment);
+      this.restore(attachment.path);
+    }
+  }
+
+  /** Never rejects. */
+  private async reconnect(attachment: AttachmentRecord): Promise<void> {
+    const { path, attachmentId, exportName } = attachment;
+    const { exports, server, log } = this.options;
+    if (this.reconnecting.has(attachment) || this.countMissing(attachment) === 0) return;
+    const device = exports.find(exportName);
+    this.reconnecting.add(attachment);
+    // Nobody may reset it while the kernel is away.
+    device?.attach();
+    try {
+      await this.persist(attachment, async () => {
+        while (this.countMissing(attachment) > 0) {
+          const fd = await this.driver.replaceConnection(path);
+          if (fd === undefined) return false;
+          server.adopt(fd, { pid: attachmentId }, { exportName, fromKernel: true });
+          log.info(`gave ${path} a new connection to ${exportName}`);
+        }
+        return true;
+      });
+    } catch (error) {
+      if (this.isCurrent(attachment)) log.error(`cannot reconnect ${path}: ${messageOf(error)}`);
+      this.uncover(attachment);
+    } finally {
+      this.reconnecting.delete(attachment);
+      device?.detach();
+    }
+  }
+
+  /** Tries until a step says that it is done. Memory may be short, and the kernel slow to notice a dead socket. */
+  private async persist(attachment: AttachmentRecord, step: () => Promise<boolean>): Promise<void> {
+    const { clock } = this;
+    const deadlineMs = clock.nowMs() + this.options.timeoutSeconds * 1000;
+    for (
+      let delayMs = FIRST_RETRY_MS;
+      this.isCurrent(attachment);
+      delayMs = Math.min(2 * delayMs, LAST_RETRY_MS)
+    ) {
+      const isLast = clock.nowMs() >= deadlineMs;
+      try {
+        if (await step()) return;
+      } catch (error) {
+        if (isLast || !['ENOMEM', 'ENOBUFS', 'EAGAIN', 'EMFILE', 'ENFILE'].includes(errnoCodeOf(error) ?? ''))
+          throw error;
+      }
+      if (isLast) throw new Error('the kernel takes no new socket');
+      await clock.pause(delayMs);
+    }
+    throw new Error('it has been detached');
+  }
+
+  private countMissing({ path, attachmentId, exportName }: AttachmentRecord): number {
+    // From outside our PID namespace, a local client has no process ID.
+    const present = this.options.server
+      .describeClients()
+      .filter((client) => client.exportName === exportName && client.address === undefined)
+      .filter(({ pid = attachmentId }) => pid === attachmentId);
+    return Math.max(0, this.driver.countConnections(path) - present.length);
+  }
+
+  private isAttached({ path, attachmentId }: AttachmentRecord): boolean {
+    return attachmentIdOf(path, this.root) === attachmentId;
+  }
+
+  private isCurrent(attachment: AttachmentRecord): boolean {
+    return !this.isClosed && this.covered.get(attachment.path) === attachment && this.isAttached(attachment);
+  }
+
+  /** The export may get other contents from now on, so no later daemon may reconnect the device either. */
+  private uncover(attachment: AttachmentRecord): void {
+    if (this.covered.get(attachment.path) !== attachment) return;
+    this.covered.delete(attachment.path);
+    setServed(this.options.socketPath, attachment, false, this.root);
+  }
+
+  private restore(path: string): void {
+    const work = this.driver
+      .resendAsUsual(path)
+      .catch(() => undefined)
+      .finally(() => this.restoring.delete(work));
+    this.restoring.add(work);
+  }
+
+  private noteUncovered(attachment: AttachmentRecord, error: unknown): void {
+    const { path, exportName } = attachment;
+    const causes: Record<string, string | undefined> = {
+      EINVAL: 'it was attached with -nonetlink',
+      EPERM: 'the daemon lacks CAP_SYS_ADMIN',
+    };
+    const message = `${path} would not outlive a crash of the daemon: ${causes[errnoCodeOf(error) ?? ''] ?? messageOf(error)}`;
+    this.options.conditions.raise(
+      { kind: 'recovery', exportName, status: 'warning', message },
+      () => !this.isAttached(attachment),
+    );
+  }
+}
