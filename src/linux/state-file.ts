@@ -2,6 +2,7 @@
 import { closeSync, fstatSync, ftruncateSync, openSync, readFileSync, readSync, writeSync } from 'node:fs';
 import { crc32 } from 'node:zlib';
 import { ErrnoError } from './errno.js';
+import { readKernelFile, sizeField } from './kernel-files.js';
 import { fcntl, libc } from './libc.js';
 import { createMemoryFile, isUnswappable } from './memory-file.js';
 import { hostPageBytes, punchHole, Region } from './memory.js';
@@ -263,6 +264,13 @@ export class StateFile implements StateStorage {
     if (writeSync(this.fd, bytes, 0, bytes.length, position) < bytes.length)
       throw new ErrnoError('ENOMEM', 'the host has no memory for the saved state');
   }
+}
+
+/** This process's RSS, but with all of the file: RSS has only the pages that this process has touched. */
+export function residentBytes(file?: StateFile): number {
+  if (file === undefined) return process.memoryUsage.rss();
+  const status = readKernelFile('/proc/self/status');
+  return sizeField(status, 'VmRSS') - sizeField(status, 'RssShmem') + file.heldBytes;
 }
 
 function checkFormat(header: Buffer): void {

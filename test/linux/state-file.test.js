@@ -5,7 +5,7 @@ import { crc32 } from 'node:zlib';
 import t from 'tap';
 import { createMemoryFile } from '../../dist/linux/memory-file.js';
 import { hostPageBytes } from '../../dist/linux/memory.js';
-import { StateFile } from '../../dist/linux/state-file.js';
+import { residentBytes, StateFile } from '../../dist/linux/state-file.js';
 import { State } from '../../dist/linux/state.js';
 
 const MIB = 2 ** 20;
@@ -69,6 +69,17 @@ t.test('a part takes memory only where it is touched, and gives it back', async 
   t.equal(file.heldBytes, emptyBytes + hostPageBytes);
   part.releaseAll();
   t.equal(file.heldBytes, emptyBytes);
+});
+
+t.test("the process's memory includes an adopted part once, touched or not", async (t) => {
+  const file = create(t);
+  const beforeBytes = residentBytes(file);
+  const growthMiB = () => (residentBytes(file) - beforeBytes) / MIB;
+  file.state.part('part', 128 * MIB).populate(0, 128 * MIB);
+  t.ok(Math.abs(growthMiB() - 128) < 48);
+  file.leave();
+  file.own();
+  t.ok(Math.abs(growthMiB() - 128) < 48);
 });
 
 t.test('the file is for its user alone, and reaches neither dumps nor tools', async (t) => {
