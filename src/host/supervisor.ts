@@ -56,7 +56,12 @@ export class Supervisor {
     this.deviceHealth = new DeviceHealth(this.conditions, isSwap, systemClock);
     this.hostHealth = new HostHealth(this.conditions, this.tracker, hardening);
     this.guard = new MemoryGuard((message) => log.warn(message));
-    this.freedSlots = new FreedSlotTrackers(this.tracker, options.trackingOf, log);
+    this.freedSlots = new FreedSlotTrackers(
+      this.tracker,
+      options.trackingOf,
+      log,
+      () => !this.reserve.isSpent(),
+    );
     this.tracker.listeners.push(this.freedSlots, {
       onSwapStart: (use) => this.noteSwapStart(use),
       onSwapEnd: (use) => this.run(() => this.free(use)),

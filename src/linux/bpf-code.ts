@@ -11,7 +11,7 @@ export const INSTRUCTION_BYTES = 8;
 
 const OPERATIONS = { '=': 0xb0, '+=': 0x00, '-=': 0x10, '|=': 0x40, '&=': 0x50, '<<=': 0x60, '>>=': 0x70 };
 /** All without a sign. */
-const CONDITIONS = { '==': 0x10, '>': 0x20, '>=': 0x30, '!=': 0x50 };
+const CONDITIONS = { '==': 0x10, '>': 0x20, '>=': 0x30, '!=': 0x50, '<=': 0xb0 };
 const SIZES = { 1: 0x10, 4: 0x00, 8: 0x18 };
 const Opcode = {
   compute: 0x07,
@@ -83,8 +83,12 @@ export class BpfCode {
   readKernel(size: Size, base: Register, offset: number, failureLabel: string): this {
     this.compute(R3, '=', base).compute(R3, '+=', offset);
     this.compute(R1, '=', FRAME).compute(R1, '+=', -8).compute(R2, '=', size);
-    this.add(Opcode.call, R0, R0, 0, PROBE_READ_KERNEL);
-    return this.jumpIf(R0, '!=', 0, failureLabel).load(R0, size, FRAME, -8);
+    return this.copyFromKernel(failureLabel).load(R0, size, FRAME, -8);
+  }
+
+  /** Copies R2 bytes from the kernel address in R3 to R1, or jumps if there is nothing there. It is a call. */
+  copyFromKernel(failureLabel: string): this {
+    return this.add(Opcode.call, R0, R0, 0, PROBE_READ_KERNEL).jumpIf(R0, '!=', 0, failureLabel);
   }
 
   /** Ends the program. */

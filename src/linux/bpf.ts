@@ -1,4 +1,5 @@
 // bpf(2) and closing what it made can wait for memory or for other CPUs, so both are left to a pool thread.
+// Only running a routine is not.
 
 import { close } from 'node:fs';
 import { INSTRUCTION_BYTES } from './bpf-code.js';
@@ -8,10 +9,11 @@ import { Region } from './memory.js';
 
 const SYSCALL_NUMBER = SYSTEM_CALL_NUMBERS.bpf[process.arch as 'x64' | 'arm64'];
 
-const Command = { createMap: 0, loadProgram: 5, attach: 17 };
+const Command = { createMap: 0, loadProgram: 5, run: 10, attach: 17 };
 const ATTRIBUTE_BYTES = 128;
 const ARRAY_MAP = 2;
 const MAPPABLE = 1 << 10;
+const RAW_TRACEPOINT_PROGRAM = 17;
 const TRACING_PROGRAM = 26;
 const AT_FUNCTION_ENTRY = 24;
 const PROT_READ_WRITE = 0x3;
@@ -72,13 +74,13 @@ export class BpfMemory {
   }
 }
 
-async function loadProgram(code: Buffer, functionId: number): Promise<number> {
+/** `kind` has the fields that say what sort of program it is. */
+async function loadProgram(code: Buffer, kind: Record<number, number>): Promise<number> {
   const logAt = code.length + LICENSE_BYTES;
   const scratch = new Region(logAt + LOG_BYTES);
   const addressOf = (offset: number): bigint => BigInt(scratch.address + offset);
   scratch.bytes.write(LICENSE, code.copy(scratch.bytes));
   const program = {
-    0: TRACING_PROGRAM,
     4: code.length / INSTRUCTION_BYTES,
     8: addressOf(0),
     16: addressOf(code.length),
@@ -86,7 +88,7 @@ async function loadProgram(code: Buffer, functionId: number): Promise<number> {
   // At this level the log holds the reason for a refusal and a line of statistics, but not every step.
   const log = { 24: 4, 28: LOG_BYTES, 32: addressOf(logAt) };
   try {
-    return await bpf(Command.loadProgram, { ...program, ...log, 68: AT_FUNCTION_ENTRY, 108: functionId }, 48);
+    return await bpf(Command.loadProgram, { ...program, ...log, ...kind }, 48);
   } catch (error) {
     const [said] = scratch.bytes.toString('latin1', logAt, scratch.bytes.indexOf(0, logAt)).split('\n');
     if (!(error instanceof ErrnoError) || !said || said.startsWith('verification time')) throw error;
@@ -101,11 +103,39 @@ async function loadProgram(code: Buffer, functionId: number): Promise<number> {
  * It stops when the result is called, or this process ends.
  */
 export async function runAtEntry(functionId: number, code: Buffer): Promise<() => Promise<void>> {
-  const program = await loadProgram(code, functionId);
+  const program = await loadProgram(code, { 0: TRACING_PROGRAM, 68: AT_FUNCTION_ENTRY, 108: functionId });
   try {
     const link = await bpf(Command.attach, { 8: program });
     return () => closeOffThread(link);
   } finally {
     await closeOffThread(program);
+  }
+}
+
+/** A program that is attached to nothing, and runs when we say. R1 points to its one argument, of 8 bytes. */
+export class BpfRoutine {
+  /** The attributes of the call, and then the argument. */
+  private readonly call = new Region(ATTRIBUTE_BYTES + 8);
+
+  private constructor(private readonly fd: number) {
+    const { bytes, address } = this.call;
+    bytes.writeUInt32LE(fd, 0);
+    bytes.writeUInt32LE(8, 40);
+    bytes.writeBigUInt64LE(BigInt(address + ATTRIBUTE_BYTES), 48);
+  }
+
+  static async load(code: Buffer): Promise<BpfRoutine> {
+    return new BpfRoutine(await loadProgram(code, { 0: RAW_TRACEPOINT_PROGRAM }));
+  }
+
+  /** On this thread, so that nothing else of ours happens meanwhile. */
+  run(argument: number): void {
+    this.call.bytes.writeUInt32LE(argument, ATTRIBUTE_BYTES);
+    if (syscall(SYSCALL_NUMBER, Command.run, this.call.bytes, ATTRIBUTE_BYTES) < 0) throw failureOf('bpf');
+  }
+
+  close(): Promise<void> {
+    this.call.releaseAll();
+    return closeOffThread(this.fd);
   }
 }

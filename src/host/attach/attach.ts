@@ -116,7 +116,7 @@ export async function withDeadDevicesFailing<Result>(
 ): Promise<Result> {
   const attachments = findAttachments(socketPath);
   if (attachments.length === 0 || !isDaemonGoneForGood(socketPath)) return work();
-  for (const { path, transport } of attachments.filter(describeUse)) {
+  for (const { path, transport } of attachments) {
     if (transport !== 'nbd') continue;
     // A daemon whose lock has been deleted may still be serving.
     const isSilent = await Promise.race([

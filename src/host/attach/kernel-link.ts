@@ -35,7 +35,7 @@ const isUblk = ({ path }: AttachmentRecord): boolean => transportOf(path) === 'u
 /** The daemon's side of the kernel's devices, on both transports, from their attachment to their next daemon. */
 export class KernelLink {
   private readonly ublk: UblkServer;
-  private readonly recovery: NbdRecovery | undefined;
+  private readonly recovery: NbdRecovery;
   private readonly watch: AttachmentWatch;
   /** An earlier daemon's attachments that this one must never serve. */
   private cutOff: readonly AttachmentRecord[] = [];
@@ -54,9 +54,8 @@ export class KernelLink {
     const { conditions, tracker } = supervisor;
     const timeoutSeconds = settings.recoveryTimeoutSeconds;
     this.ublk = new UblkServer(exports, log, { socketPath, recoverable: settings.recover });
-    if (settings.recover)
-      this.recovery = new NbdRecovery({ socketPath, timeoutSeconds, exports, server: nbd, conditions, log });
-    supervisor.isReconnecting = (path) => this.recovery?.isReconnecting(path) ?? false;
+    this.recovery = new NbdRecovery({ socketPath, timeoutSeconds, exports, server: nbd, conditions, log });
+    supervisor.isReconnecting = (path) => this.recovery.isReconnecting(path);
     this.watch = new AttachmentWatch({
       socketPath,
       clients: () => nbd.describeClients(),
@@ -117,17 +116,17 @@ export class KernelLink {
     const unused = listKernelDevices().filter((device) => describeUse(device) === undefined);
     for (const { path } of unused) forgetAttachment(socketPath, path);
     if (this.wasAttached) restoreVmSettings();
-    await Promise.all([this.recovery?.close(), this.ublk.close()]);
+    await Promise.all([this.recovery.close(), this.ublk.close()]);
   }
 
   private async abandon(attachment: AttachmentRecord): Promise<void> {
     // The next daemon will adopt this one's export, which does not have the pages.
     setServed(this.options.socketPath, attachment, false);
-    if (!isUblk(attachment)) await this.recovery?.abandon(attachment);
+    if (!isUblk(attachment)) await this.recovery.abandon(attachment);
   }
 
   private async resumeNbd(attachment: AttachmentRecord): Promise<void> {
-    await this.recovery?.cover(attachment);
+    if (this.options.settings.recover) await this.recovery.cover(attachment);
     this.supervise(attachment);
   }
 
@@ -150,7 +149,7 @@ export class KernelLink {
   }
 
   private noteFound(attachment: AttachmentRecord): void {
-    const { socketPath, supervisor } = this.options;
+    const { socketPath, settings, supervisor } = this.options;
     const isSame = ({ path, attachmentId }: AttachmentRecord): boolean =>
       path === attachment.path && attachmentId === attachment.attachmentId;
     if (supervisor.tracker.attachments.some(isSame) || this.cutOff.some(isSame)) return;
@@ -158,7 +157,7 @@ export class KernelLink {
     recordAttachment(socketPath, attachment);
     if (!this.hasClient(attachment)) return;
     setServed(socketPath, attachment, true);
-    if (!isUblk(attachment)) void this.recovery?.cover(attachment);
+    if (settings.recover && !isUblk(attachment)) void this.recovery.cover(attachment);
   }
 
   private supervise({ path, attachmentId, exportName }: AttachmentRecord): void {

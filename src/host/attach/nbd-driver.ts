@@ -41,16 +41,16 @@ function setOverdueMs(path: string, milliseconds: number): Promise<void> {
 }
 
 export const nbdDriver = {
-  /** Those that it was attached with, dead or alive. */
-  countConnections: (path: string): number => Math.max(1, listKernelFolder(fileOf(path, 'mq')).length),
+  /** One for each connection that it was attached with, dead or alive, but no more than there are processors. */
+  countQueues: (path: string): number => Math.max(1, listKernelFolder(fileOf(path, 'mq')).length),
 
   /** Makes new requests wait so long for a socket. EINVAL for a device that was attached with -nonetlink. */
   holdRequests: (path: string, seconds: number): Promise<void> =>
     send(path, Command.reconfigure, attribute(Attribute.deadConnectionTimeout, BigInt(seconds))),
 
   /** It may wait until every request has been answered. */
-  async resendSoon(path: string): Promise<void> {
-    const wantedMs = OVERDUE_MS[nbdDriver.countConnections(path) === 1 ? 'oneConnection' : 'several'];
+  async resendSoon(path: string, connectionCount: number): Promise<void> {
+    const wantedMs = OVERDUE_MS[connectionCount > 1 ? 'several' : 'oneConnection'];
     if (Number(await readFile(fileOf(path, 'queue/io_timeout'), 'utf8')) === wantedMs) return;
     await send(path, Command.reconfigure, attribute(Attribute.timeout, 0n));
     await setOverdueMs(path, wantedMs);

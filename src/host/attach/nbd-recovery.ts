@@ -51,9 +51,9 @@ export class NbdRecovery {
       if (this.covered.get(path) === attachment) this.covered.delete(path);
       return;
     }
-    await this.reconnect(attachment);
+    if (this.lacksConnections(attachment)) await this.reconnect(attachment);
     if (!this.isCurrent(attachment)) return;
-    this.driver.resendSoon(path).catch((error: unknown) => {
+    this.driver.resendSoon(path, this.countConnections(attachment)).catch((error: unknown) => {
       this.options.log.warn(`after a crash, ${path} can stall for 30 s: ${messageOf(error)}`);
     });
   }
@@ -86,13 +86,12 @@ export class NbdRecovery {
   private noteClosed({ pid, exportName }: Client, saidGoodbye: boolean): void {
     for (const attachment of this.covered.values()) {
       if (attachment.attachmentId !== pid || attachment.exportName !== exportName) continue;
-      if (this.isClosed || this.countMissing(attachment) === 0) continue;
-      if (!saidGoodbye && this.isAttached(attachment)) {
+      if (!saidGoodbye && this.isCurrent(attachment)) {
         void this.reconnect(attachment);
-        continue;
+      } else if (!this.isClosed && this.lacksConnections(attachment)) {
+        this.uncover(attachment);
+        this.restore(attachment.path);
       }
-      this.uncover(attachment);
-      this.restore(attachment.path);
     }
   }
 
@@ -100,20 +99,20 @@ export class NbdRecovery {
   private async reconnect(attachment: AttachmentRecord): Promise<void> {
     const { path, attachmentId, exportName } = attachment;
     const { exports, server, log } = this.options;
-    if (this.reconnecting.has(attachment) || this.countMissing(attachment) === 0) return;
+    if (this.reconnecting.has(attachment)) return;
     const device = exports.find(exportName);
     this.reconnecting.add(attachment);
     // Nobody may reset it while the kernel is away.
     device?.attach();
     try {
       await this.persist(attachment, async () => {
-        while (this.countMissing(attachment) > 0) {
+        while (this.isCurrent(attachment)) {
           const fd = await this.driver.replaceConnection(path);
-          if (fd === undefined) return false;
+          if (fd === undefined) return !this.lacksConnections(attachment);
           server.adopt(fd, { pid: attachmentId }, { exportName, fromKernel: true });
           log.info(`gave ${path} a new connection to ${exportName}`);
         }
-        return true;
+        return false;
       });
     } catch (error) {
       if (this.isCurrent(attachment)) log.error(`cannot reconnect ${path}: ${messageOf(error)}`);
@@ -146,13 +145,16 @@ export class NbdRecovery {
     throw new Error('it has been detached');
   }
 
-  private countMissing({ path, attachmentId, exportName }: AttachmentRecord): number {
+  private lacksConnections(attachment: AttachmentRecord): boolean {
+    return this.countConnections(attachment) < this.driver.countQueues(attachment.path);
+  }
+
+  private countConnections({ attachmentId, exportName }: AttachmentRecord): number {
     // From outside our PID namespace, a local client has no process ID.
-    const present = this.options.server
+    return this.options.server
       .describeClients()
       .filter((client) => client.exportName === exportName && client.address === undefined)
-      .filter(({ pid = attachmentId }) => pid === attachmentId);
-    return Math.max(0, this.driver.countConnections(path) - present.length);
+      .filter(({ pid = attachmentId }) => pid === attachmentId).length;
   }
 
   private isAttached({ path, attachmentId }: AttachmentRecord): boolean {

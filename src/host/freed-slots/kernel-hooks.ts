@@ -8,6 +8,8 @@ import { errnoCodeOf, messageOf } from '../../linux/errno.js';
  */
 const OLDEST_RELEASE = [6, 1];
 const NEWEST_RELEASE = [7, 3];
+/** Up to here, a slot whose byte in `swap_map` is zero is free. Later, the swap cache comes to hold slots uncounted. */
+const NEWEST_WITH_COUNTS = [6, 17];
 
 /** A swp_entry_t has the swap type above this bit, and the slot below it. */
 export const ENTRY_TYPE_SHIFT = 58;
@@ -34,19 +36,30 @@ export interface KernelHooks {
   readonly freeing: { readonly id: number; readonly takes: 'range' | 'entry' };
   readonly listingId: number;
   readonly offsets: Readonly<Record<keyof typeof FIELDS, number>>;
+  /** Where an area has its count of users for each slot, on a kernel whose counts we know how to read. */
+  readonly counts?: { readonly pointerOffset: number; readonly lengthOffset: number };
 }
 
+const rank = ([major, minor]: number[]): number => major * 1000 + minor;
+const rankOf = (release: string): number => rank(release.split('.').map((part) => parseInt(part, 10)));
+
 function checkRelease(release: string): void {
-  const rank = ([major, minor]: number[]): number => major * 1000 + minor;
-  const running = rank(release.split('.').map((part) => parseInt(part, 10)));
+  const running = rankOf(release);
   if (running >= rank(OLDEST_RELEASE) && running <= rank(NEWEST_RELEASE)) return;
   throw new Error(
     `this uzram knows how Linux ${OLDEST_RELEASE.join('.')} to ${NEWEST_RELEASE.join('.')} free them, not ${release}`,
   );
 }
 
+function findCounts(btf: Btf, release: string): Pick<KernelHooks, 'counts'> {
+  const [pointer, length] = ['swap_map', 'max'].map((name) => btf.findField('swap_info_struct', name));
+  if (rankOf(release) > rank(NEWEST_WITH_COUNTS) || pointer?.type !== 'u8 *' || length?.type !== 'u32')
+    return {};
+  return { counts: { pointerOffset: pointer.offset, lengthOffset: length.offset } };
+}
+
 /** The hooks, or the reason why there are none. */
-function chooseHooks(btf: Btf): KernelHooks | string {
+function chooseHooks(btf: Btf, release: string): KernelHooks | string {
   const differs = (name: string, found: string | undefined, expected: string): string =>
     found === undefined ? `the kernel has no ${name}` : `the kernel's ${name} is ${found}, not ${expected}`;
   const candidates = FREEING_FUNCTIONS.map((hook) => ({ ...hook, found: btf.findFunction(hook.name) }));
@@ -70,6 +83,7 @@ function chooseHooks(btf: Btf): KernelHooks | string {
     freeing: { id: freeing.found.id, takes: freeing.takes },
     listingId: listing.id,
     offsets: offsets as KernelHooks['offsets'],
+    ...findCounts(btf, release),
   };
 }
 
@@ -81,11 +95,12 @@ export async function findKernelHooks(
   checkRelease(release);
   const names = [...FREEING_FUNCTIONS, LISTING_FUNCTION].map(({ name }) => name);
   const structs = Object.values(FIELDS).map(([struct]) => struct);
-  const hooks = await Btf.read(btfPath, [...new Set([...names, ...structs])], chooseHooks).catch(
-    (error: unknown) =>
-      errnoCodeOf(error) === 'ENOENT'
-        ? `there is no ${btfPath}, which needs a kernel with CONFIG_DEBUG_INFO_BTF`
-        : `cannot read ${btfPath}: ${messageOf(error)}`,
+  const hooks = await Btf.read(btfPath, [...new Set([...names, ...structs])], (btf) =>
+    chooseHooks(btf, release),
+  ).catch((error: unknown) =>
+    errnoCodeOf(error) === 'ENOENT'
+      ? `there is no ${btfPath}, which needs a kernel with CONFIG_DEBUG_INFO_BTF`
+      : `cannot read ${btfPath}: ${messageOf(error)}`,
   );
   if (typeof hooks === 'string') throw new Error(hooks);
   return hooks;

@@ -1,12 +1,13 @@
-// The two BPF programs. The first finds the kernel's swap area on our device, and the second marks its freed slots.
+// The BPF programs. The first finds the kernel's swap area on our device, and the second marks its freed slots.
 // An area's structure is never freed and keeps its swap type, but after a swapoff it may pass to another device.
 // So the second program asks again on every call, and nothing depends on the daemon noticing a swapoff.
+// The third shows which slots the kernel has a use for.
 
 import { BpfCode, R0, R1, R2, R3, R4, R5, R6, R7, R8, R9 } from '../../linux/bpf-code.js';
 import { ENTRY_TYPE_SHIFT, type KernelHooks } from './kernel-hooks.js';
 import { type MarksLayout, SLOTS_PER_WORD } from './slot-marks.js';
 
-interface ProgramPlan {
+export interface ProgramPlan {
   readonly hooks: KernelHooks;
   /** As the kernel has it, with the major number above bit 20. */
   readonly deviceNumber: number;
@@ -80,5 +81,29 @@ export function assembleMarker(plan: ProgramPlan): Buffer {
   code.label('last word').compute(LAST, '&=', 31).compute(R2, '=', 2).compute(R2, '<<=', LAST);
   code.compute(R2, '+=', -1).compute(R5, '&=', R2);
   markWord(code, plan);
+  return code.label(END).assemble();
+}
+
+const WINDOW_SLOTS = 4096;
+/** Where the count reader leaves its result. The length stays as it was unless the counts are those of our area. */
+export const COUNTS_WINDOW = { lengthAt: 0, countsAt: 8, sizeBytes: 8 + WINDOW_SLOTS };
+
+/** Copies the kernel's byte for each slot from the argument on, which is zero for a free one. */
+export function assembleCountReader(plan: ProgramPlan, windowFd: number): Buffer {
+  const { hooks, memoryFd, layout } = plan;
+  if (!hooks.counts) throw new Error('the kernel has no count for each swap slot');
+  const length = LAST;
+  const code = new BpfCode().load(FIRST, 8, R1, 0);
+  code.addressOf(R1, memoryFd, layout.areaAt).load(AREA, 8, R1, 0).jumpIf(AREA, '==', 0, END);
+  endUnlessAreaIsOurs(code, plan);
+  code.readKernel(4, AREA, hooks.counts.lengthOffset, END).jumpIf(FIRST, '>=', R0, END);
+  code.compute(length, '=', R0).compute(length, '-=', FIRST).jumpIf(length, '<=', WINDOW_SLOTS, 'copy');
+  code.compute(length, '=', WINDOW_SLOTS).label('copy');
+  code.readKernel(8, AREA, hooks.counts.pointerOffset, END).jumpIf(R0, '==', 0, END);
+  code.compute(R3, '=', R0).compute(R3, '+=', FIRST).compute(R2, '=', length);
+  code.addressOf(R1, windowFd, COUNTS_WINDOW.countsAt).copyFromKernel(END);
+  // Another processor may have given the area to another device meanwhile.
+  endUnlessAreaIsOurs(code, plan);
+  code.addressOf(R1, windowFd, COUNTS_WINDOW.lengthAt).store(R1, 0, 4, length);
   return code.label(END).assemble();
 }

@@ -5,9 +5,10 @@ import { BpfMemory, runAtEntry } from '../../linux/bpf.js';
 import { systemClock } from '../../linux/clock.js';
 import { errnoCodeOf, messageOf } from '../../linux/errno.js';
 import { hostPageBytes } from '../../linux/memory.js';
+import { markUnusedSlots, withCountReader } from './catch-up.js';
 import { DeviceIdentity } from './device-identity.js';
 import { findKernelHooks, type KernelHooks } from './kernel-hooks.js';
-import { assembleAreaFinder, assembleMarker } from './programs.js';
+import { assembleAreaFinder, assembleMarker, type ProgramPlan } from './programs.js';
 import { layOutMarks, MAX_SLOTS, SlotMarks } from './slot-marks.js';
 import { Sweeper } from './sweeper.js';
 
@@ -35,6 +36,7 @@ interface Armed {
   readonly identity: DeviceIdentity;
   readonly marks: SlotMarks;
   readonly sweeper: Sweeper;
+  readonly plan: ProgramPlan;
 }
 
 let kernelHooks: KernelHooks | undefined;
@@ -75,12 +77,15 @@ export class FreedSlotTracker {
     };
   }
 
-  /** Call it at once, and then every second or so: a program's exit frees slots without any request. */
-  look(): void {
+  /**
+   * Call it at once, and then every second or so: a program's exit frees slots without any request.
+   * Sweeps need no memory, but a start does.
+   */
+  look(hasMemory: boolean): void {
     const { armed } = this;
     if (this.work || this.isClosed) return;
     if (armed?.identity.isProven && armed.identity.isAttached) armed.sweeper.look();
-    else if (systemClock.nowMs() >= this.retryAtMs)
+    else if (hasMemory && systemClock.nowMs() >= this.retryAtMs)
       this.work = this.establish().finally(() => (this.work = undefined));
   }
 
@@ -107,6 +112,7 @@ export class FreedSlotTracker {
         );
       this.failure = undefined;
       this.retryDelayMs = FIRST_RETRY_MS;
+      if (isNews) await this.catchUp(this.armed);
     } catch (error) {
       if (this.armed === undefined) await this.disarm();
       const failure = explain(error);
@@ -116,6 +122,24 @@ export class FreedSlotTracker {
       this.failure = failure;
       this.retryAtMs = systemClock.nowMs() + this.retryDelayMs;
       this.retryDelayMs = Math.min(this.retryDelayMs * 2, LAST_RETRY_MS);
+    }
+  }
+
+  /** For the slots that were freed before the marking began, as while an earlier daemon was being replaced. */
+  private async catchUp({ marks, sweeper, plan }: Armed): Promise<void> {
+    const { device, log } = this;
+    if (!plan.hooks.counts) return;
+    try {
+      const count = await withCountReader(plan, (readCounts) =>
+        markUnusedSlots({ device, marks, slotBytes: hostPageBytes, clock: systemClock, readCounts }),
+      );
+      if (count > 0)
+        log.info(`${device.name}: found ${count} swap slots that were freed before tracking began`);
+      sweeper.look();
+    } catch (error) {
+      log.warn(
+        `${device.name}: swap slots that were freed before tracking began stay in the pool: ${explain(error)}`,
+      );
     }
   }
 
@@ -151,7 +175,7 @@ export class FreedSlotTracker {
     undoSteps.push(await runAtEntry(hooks.freeing.id, assembleMarker(plan)));
     await readFile('/proc/swaps');
     if (!marks.knowsArea) throw new Error(`the kernel lists no swap on the whole of ${path}`);
-    return { identity, marks, sweeper };
+    return { identity, marks, sweeper, plan };
   }
 
   private async disarm(): Promise<void> {

@@ -30,6 +30,7 @@ export class FreedSlotTrackers implements SwapListener {
     private readonly swaps: Pick<SwapTracker, 'isConnected'>,
     private readonly settingOf: (exportName: string) => boolean | 'check',
     private readonly log: TrackerLog,
+    private readonly hasMemory = (): boolean => true,
   ) {}
 
   onSwapStart(use: SwapUse): void {
@@ -49,7 +50,7 @@ export class FreedSlotTrackers implements SwapListener {
       );
       this.byUse.set(use, tracker);
       // Not from within the write that may have led here.
-      queueMicrotask(() => tracker.look());
+      queueMicrotask(() => tracker.look(this.hasMemory()));
     }
   }
 
@@ -64,7 +65,8 @@ export class FreedSlotTrackers implements SwapListener {
 
   /** Call it every second, also when memory has run out. */
   look(): void {
-    for (const tracker of this.byUse.values()) if (tracker instanceof FreedSlotTracker) tracker.look();
+    for (const tracker of this.byUse.values())
+      if (tracker instanceof FreedSlotTracker) tracker.look(this.hasMemory());
   }
 
   stop(): void {

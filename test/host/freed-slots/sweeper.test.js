@@ -1,5 +1,6 @@
 import t from 'tap';
 import { Outcome } from '../../../dist/device/block-device.js';
+import { markUnusedSlots } from '../../../dist/host/freed-slots/catch-up.js';
 import { layOutMarks, SlotMarks } from '../../../dist/host/freed-slots/slot-marks.js';
 import { Sweeper } from '../../../dist/host/freed-slots/sweeper.js';
 import { makeRig, turn } from '../../support/device-rig.js';
@@ -204,3 +205,40 @@ t.test('finding marks costs by their number, and not by the size of the device',
   t.same([marks.taken, marks.hasNews], [[words[3], -1], false]);
   t.ok(exchanges().length <= words.length * layout.levelsAt.length);
 });
+
+for (const slotBytes of [PAGE, 4 * PAGE]) {
+  t.test(
+    `slots of ${slotBytes} bytes that were freed unheard go, and those used again meanwhile stay`,
+    async (t) => {
+      const [slotCount, areaSlots] = [300, 280];
+      const swap = await makeSwap(t, { slotCount, slotBytes });
+      const { rig, marks } = swap;
+      const random = seededRandom(slotBytes);
+      const counts = new Uint8Array(areaSlots);
+      const write = (slot) => rig.write(slot * slotBytes, Buffer.alloc(slotBytes, 1));
+      const isHeld = (slot) => rig.flags((slot * slotBytes) / PAGE) !== 'empty';
+      const all = [...Array(slotCount).keys()];
+      for (const slot of all.filter((slot) => slot === 0 || random.chance(0.7))) {
+        await write(slot);
+        counts[slot] = slot === 0 ? 0 : random.below(2);
+      }
+      const beyond = all.filter((slot) => slot >= areaSlots && isHeld(slot));
+      const useSomeAgain = async () => {
+        for (const slot of Array.from({ length: 5 }, () => random.between(1, areaSlots - 1))) {
+          counts[slot] = 1;
+          await write(slot);
+        }
+      };
+      const marked = await markUnusedSlots({
+        device: rig.device,
+        marks,
+        slotBytes,
+        clock: { pause: useSomeAgain },
+        readCounts: (first) => counts.slice(first, first + 40),
+      });
+      await swap.settle();
+      t.ok(marked > 50);
+      t.same(all.filter(isHeld), [0, ...all.filter((slot) => counts[slot] > 0), ...beyond]);
+    },
+  );
+}
