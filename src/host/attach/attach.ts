@@ -100,7 +100,7 @@ export async function detach(socketPath: string, devicePath: string): Promise<vo
 }
 
 /** False too while the daemon is being replaced: the keeper then holds its lock. */
-function isDaemonGoneForGood(socketPath: string): boolean {
+export function isDaemonGoneForGood(socketPath: string): boolean {
   const lock = tryLockFile(`${resolve(socketPath)}${LOCK_SUFFIX}`);
   lock?.release();
   return lock !== undefined;

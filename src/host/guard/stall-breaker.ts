@@ -19,19 +19,25 @@ interface Exhaustion {
 }
 
 /** Undefined while the host has memory available. */
-function readExhaustion(root: string): Exhaustion | undefined {
+function readExhaustion(root: string, poolBytes: number): Exhaustion | undefined {
   const read = (path: string): string => readKernelFile(join(root, 'proc', path)) ?? '';
   const memoryInfo = read('meminfo');
   const size = (name: string): number => sizeField(memoryInfo, name);
   if (size('MemAvailable') >= size('MemTotal') * EXHAUSTED_SHARE) return undefined;
   const events = read('vmstat');
   const count = (name: string): number => Number(new RegExp(`^${name} (\\d+)`, 'm').exec(events)?.[1] ?? 0);
+  const ownBytes = sizeField(read('self/status'), 'RssAnon');
+  // The pool is shared memory. Before Linux 6.4 only the cgroup keeps it out of swap, and it counts as anonymous.
+  const listedPoolBytes = Math.max(
+    0,
+    Math.min(poolBytes, size('Shmem')) - (size('Unevictable') - size('Mlocked')),
+  );
   return {
     kills: count('oom_kill'),
     swappedBytes: (count('pswpin') + count('pswpout')) * hostPageBytes,
     rereadBytes: count('workingset_refault_file') * hostPageBytes,
     fileCacheBytes: size('Active(file)') + size('Inactive(file)'),
-    swappableBytes: size('Active(anon)') + size('Inactive(anon)') - sizeField(read('self/status'), 'RssAnon'),
+    swappableBytes: size('Active(anon)') + size('Inactive(anon)') - ownBytes - listedPoolBytes,
   };
 }
 
@@ -99,8 +105,8 @@ export class StallBreaker {
   }
 
   /** False also while a victim is on its way out. The kernel may have killed by itself, and one is enough. */
-  private lookAtHost({ requests }: SwapTotals): boolean {
-    const host = this.restingTicks === 0 && requests > 0 ? readExhaustion(this.root) : undefined;
+  private lookAtHost({ requests, poolBytes }: SwapTotals): boolean {
+    const host = this.restingTicks === 0 && requests > 0 ? readExhaustion(this.root, poolBytes) : undefined;
     const hasNewVictim = host !== undefined && host.kills !== (this.exhaustions.at(-1) ?? host).kills;
     this.restingTicks = hasNewVictim ? TICKS_AFTER_KILL : Math.max(0, this.restingTicks - 1);
     this.exhaustions = host && !hasNewVictim ? [...this.exhaustions.slice(-THRASH_TICKS), host] : [];
