@@ -1,7 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { CodecSpec } from '../codec/codec.js';
-import type { Device } from '../device/device.js';
-import { ErrnoError } from '../linux/errno.js';
+import { type Device, heldBackingName, reloadInProgress } from '../device/device.js';
+import { DeviceRecord } from '../device/record.js';
+import { checkSavedSettings, type HeldFiles } from '../device/settings.js';
+import { ErrnoError, messageOf } from '../linux/errno.js';
+import { PAGE_BYTES } from '../linux/memory.js';
+import { State } from '../linux/state.js';
 import type { Tiering } from '../tiering/tiering.js';
 
 /** Devices are numbered from 0 to one less than this. */
@@ -10,7 +14,10 @@ export const MAX_DEVICES = 256;
 const DETACH_POLL_MS = 10;
 const DETACH_POLLS = 30;
 
-type DeviceFactory = (name: string) => { readonly device: Device; readonly tiering: Tiering };
+const FOLDER = 'devices';
+const NOTE = 'registry';
+
+type DeviceFactory = (name: string, folder: State) => { readonly device: Device; readonly tiering: Tiering };
 
 /** What the control files remember for a device. A reset replaces it. */
 export class ControlState {
@@ -26,6 +33,46 @@ export interface RegisteredDevice {
   readonly device: Device;
   readonly tiering: Tiering;
   state: ControlState;
+  /** Keeps its settings for the next daemon. */
+  save(): void;
+}
+
+/** The section `control` of a device's record. */
+interface SavedControl extends Omit<ControlState, 'waitingParameters'> {
+  readonly waitingParameters: [number, Omit<CodecSpec, 'name'>][];
+}
+
+/** What came of taking one device over from the last daemon. */
+export interface Adoption {
+  readonly name: string;
+  /** Whether it has a size, and so the pages that it had. */
+  readonly holdsData: boolean;
+  readonly sizeBytes: number;
+  readonly pages: number;
+  /** Those of `pages` that are known to be damaged. */
+  readonly lostPages: number;
+  /** Why it could not be taken over at all. */
+  readonly problem?: string;
+  readonly elapsedMs: number;
+}
+
+const numberOf = (name: string): number => Number(name.slice('zram'.length));
+
+function deviceNamesIn(folder: State): string[] {
+  const names = folder.names().filter((name) => /^zram\d+$/.test(name));
+  return names.sort((left, right) => numberOf(left) - numberOf(right));
+}
+
+/** Throws if this version could not adopt every device. It only reads notes, so another daemon may be serving. */
+export function checkState(state: State): void {
+  for (const name of deviceNamesIn(state.within(FOLDER))) {
+    const record = new DeviceRecord(state.within(FOLDER).within(name));
+    try {
+      if (record.exists) checkSavedSettings(record.read());
+    } catch (error) {
+      throw new Error(`${name} cannot be taken over: ${messageOf(error)}`, { cause: error });
+    }
+  }
 }
 
 /** Gives the server a moment to notice a client that has just gone. */
@@ -37,20 +84,34 @@ export async function waitForDetach(device: Device): Promise<void> {
 export class DeviceRegistry {
   /** Why the latest refused write in `zram-control` was refused. */
   lastError = '';
+  /** Empty for the first daemon. */
+  adoptions: readonly Adoption[] = [];
+  /** Whether the devices are those of an earlier daemon, so that the configuration has had its say. */
+  isAdopted = false;
+  heldFiles: HeldFiles | undefined = undefined;
   private readonly devices = new Map<string, RegisteredDevice>();
+  private readonly folder: State;
+  private readonly removals = new Set<Promise<void>>();
+  private isSettingUp = false;
+  private isSuspended = false;
 
-  constructor(private readonly createDevice: DeviceFactory) {}
+  constructor(
+    private readonly createDevice: DeviceFactory,
+    state = State.private(),
+  ) {
+    this.folder = state.within(FOLDER);
+  }
 
   /** Makes the device with this number, or else with the lowest free one. */
   add(number = this.lowestFreeNumber()): RegisteredDevice {
     const name = `zram${number}`;
+    this.refuseWhileSuspended();
     if (!Number.isInteger(number) || number < 0 || number >= MAX_DEVICES) {
       throw new ErrnoError('ENOSPC', `cannot add ${name}: devices go from zram0 to zram${MAX_DEVICES - 1}`);
     }
     if (this.devices.has(name)) throw new ErrnoError('EEXIST', `${name} exists already`);
-    const { device, tiering } = this.createDevice(name);
-    const added = { number, name, device, tiering, state: new ControlState() };
-    this.devices.set(name, added);
+    const added = this.register(name);
+    added.save();
     return added;
   }
 
@@ -58,13 +119,65 @@ export class DeviceRegistry {
     const name = `zram${number}`;
     const found = this.find(name);
     if (found) await waitForDetach(found.device);
+    this.refuseWhileSuspended();
     if (!found || this.find(name) !== found) throw new ErrnoError('ENODEV', `there is no device ${name}`);
     if (found.device.attachedClients > 0) {
       throw new ErrnoError('EBUSY', `${name} is in use: disconnect its clients first`);
     }
     // It goes out of sight first, so that nothing attaches to it while it is being freed.
     this.devices.delete(name);
-    await found.device.reset();
+    found.device.record.forget();
+    found.device.record.isFrozen = true;
+    const removal = found.device.reset().finally(() => this.removals.delete(removal));
+    this.removals.add(removal);
+    await removal;
+  }
+
+  /** If the daemon dies while this is on, the next one drops the devices, and sets them up again. */
+  markSettingUp(isSettingUp: boolean): void {
+    this.isSettingUp = isSettingUp;
+    this.save();
+  }
+
+  save(): void {
+    if (!this.isSuspended)
+      this.folder.writeJson(NOTE, { isSettingUp: this.isSettingUp, lastError: this.lastError });
+  }
+
+  /** Takes over the devices that another daemon left in the state, to which nobody else may store any more. */
+  async adopt(): Promise<readonly Adoption[]> {
+    const saved = this.readNote();
+    this.isAdopted = saved !== undefined && !saved.isSettingUp;
+    this.lastError = saved?.lastError ?? '';
+    const adoptions: Adoption[] = [];
+    for (const name of deviceNamesIn(this.folder)) {
+      if (!saved?.isSettingUp && new DeviceRecord(this.folder.within(name)).exists) {
+        adoptions.push(await this.adoptDevice(name));
+      } else {
+        this.heldFiles?.drop(heldBackingName(name));
+        this.folder.remove(name);
+      }
+    }
+    return (this.adoptions = adoptions);
+  }
+
+  /** Brings every device to rest, for another daemon to adopt. */
+  async suspend(): Promise<void> {
+    this.isSuspended = true;
+    await Promise.all([
+      Promise.allSettled(this.removals),
+      ...this.list().map(({ device }) => device.suspend()),
+    ]);
+  }
+
+  /** Serves on. Any daemon that began to adopt the devices must be dead. */
+  async resume(): Promise<void> {
+    await Promise.all(this.list().map(({ device }) => device.resume()));
+    this.isSuspended = false;
+  }
+
+  refuseWhileSuspended(): void {
+    if (this.isSuspended) throw reloadInProgress();
   }
 
   find(name: string): RegisteredDevice | undefined {
@@ -74,6 +187,46 @@ export class DeviceRegistry {
   /** In order of number. */
   list(): RegisteredDevice[] {
     return [...this.devices.values()].sort((left, right) => left.number - right.number);
+  }
+
+  private register(name: string): RegisteredDevice {
+    const { device, tiering } = this.createDevice(name, this.folder.within(name));
+    const save = (): void => void device.save();
+    const entry = { number: numberOf(name), name, device, tiering, state: new ControlState(), save };
+    device.record.sections.set('control', (): SavedControl => ({
+      ...entry.state,
+      waitingParameters: [...entry.state.waitingParameters],
+    }));
+    this.devices.set(name, entry);
+    return entry;
+  }
+
+  private readNote(): { readonly isSettingUp?: boolean; readonly lastError?: string } | undefined {
+    try {
+      return this.folder.readJson(NOTE) as object | undefined;
+    } catch {
+      // Damage here is no reason to drop the devices.
+      return {};
+    }
+  }
+
+  private async adoptDevice(name: string): Promise<Adoption> {
+    const startMs = performance.now();
+    const { device, tiering, state } = this.register(name);
+    let problem: string | undefined;
+    try {
+      const sections = await device.adopt();
+      const control = sections.control as SavedControl;
+      Object.assign(state, control, { waitingParameters: new Map(control.waitingParameters) });
+      tiering.restore(sections);
+    } catch (error) {
+      problem = messageOf(error);
+      state.lastError = `the last daemon's ${name} could not be taken over: ${problem}`;
+    }
+    const { sizeBytes, initialized: holdsData } = device;
+    const { originalBytes, lostPages } = device.stats();
+    const elapsedMs = performance.now() - startMs;
+    return { name, holdsData, sizeBytes, pages: originalBytes / PAGE_BYTES, lostPages, problem, elapsedMs };
   }
 
   private lowestFreeNumber(): number {

@@ -3,11 +3,12 @@ import type { DeviceSettings } from '../config/device-settings.js';
 import type { Given } from '../config/given-values.js';
 import { SettingError } from '../config/ini.js';
 import { writeAttribute } from '../control/control-file.js';
-import { DeviceRegistry } from '../control/device-registry.js';
+import { type Adoption, DeviceRegistry } from '../control/device-registry.js';
 import { Device } from '../device/device.js';
 import type { Supervisor } from '../host/supervisor.js';
 import { systemClock } from '../linux/clock.js';
 import { messageOf } from '../linux/errno.js';
+import type { State } from '../linux/state.js';
 import { createTiering } from '../tiering/tiering.js';
 import type { Exports } from '../transport/exports.js';
 
@@ -17,20 +18,44 @@ export function createRegistry(
   threads: CompressionThreads,
   onFault: (message: string) => void,
   supervisor?: Supervisor,
+  state?: State,
 ): DeviceRegistry {
-  return new DeviceRegistry((name) => {
-    const device: Device = new Device(name, {
-      threads,
-      clock: systemClock,
-      onFault(message) {
-        onFault(message);
-        supervisor?.deviceHealth.review(device);
+  const registry: DeviceRegistry = new DeviceRegistry((name, folder) => {
+    const device: Device = new Device(
+      name,
+      {
+        threads,
+        clock: systemClock,
+        onFault(message) {
+          onFault(message);
+          supervisor?.deviceHealth.review(device);
+        },
+        onRefusal: (reason) => supervisor?.deviceHealth.noteRefusal(device, reason),
+        refuseAllocation: supervisor && (() => supervisor.reserve.refuses(name)),
+        heldFiles: registry.heldFiles,
       },
-      onRefusal: (reason) => supervisor?.deviceHealth.noteRefusal(device, reason),
-      refuseAllocation: supervisor && (() => supervisor.reserve.refuses(name)),
-    });
+      folder,
+    );
     return { device, tiering: createTiering(device, systemClock, onFault) };
-  });
+  }, state);
+  return registry;
+}
+
+/** A line for the log. */
+export function describeAdoption({
+  name,
+  holdsData,
+  pages,
+  lostPages,
+  problem,
+  elapsedMs,
+}: Adoption): string {
+  if (problem !== undefined)
+    return `${name} could not be taken over, and its pages cannot be read: ${problem}`;
+  if (!holdsData) return `took ${name} over, which has no size`;
+  const summary = `took ${name} over with ${pages} pages in ${Math.round(elapsedMs)} ms`;
+  if (lostPages === 0) return summary;
+  return `${summary}; ${lostPages} of them are damaged, and reads of those fail until they are written again`;
 }
 
 interface DeviceExports extends Exports {
@@ -91,12 +116,14 @@ async function setUpEach(
   }
 }
 
-/** Makes the devices, with every setting that touches nothing outside this process. */
+/** Makes the devices, with every setting that touches nothing outside this process, unless it has adopted some. */
 export async function addDevices(
   registry: DeviceRegistry,
   devices: readonly DeviceSettings[],
   onLeftOut?: OnLeftOut,
 ): Promise<void> {
+  if (registry.isAdopted) return;
+  registry.markSettingUp(true);
   for (const { number } of devices) registry.add(number);
   const writesOf = (device: DeviceSettings): AttributeWrite[] => [
     ...algorithmWrites(device.algorithms),
@@ -112,6 +139,7 @@ export async function startDevices(
   devices: readonly DeviceSettings[],
   onLeftOut?: OnLeftOut,
 ): Promise<void> {
+  if (registry.isAdopted) return;
   const writesOf = (device: DeviceSettings): AttributeWrite[] => [
     ...writeOf('backing_dev_force', device.forceBacking),
     ...writeOf('backing_dev', device.backingPath),
@@ -121,4 +149,5 @@ export async function startDevices(
     ...writeOf('disksize', device.sizeBytes),
   ];
   await setUpEach(registry, devices, writesOf, onLeftOut);
+  registry.markSettingUp(false);
 }

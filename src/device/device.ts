@@ -1,29 +1,40 @@
 import type { CodecSpec } from '../codec/codec.js';
 import { availableCodecNames, checkCodecSpec, resolveCodecName } from '../codec/registry.js';
+import { fastestChecksumName } from '../linux/checksum.js';
 import type { Clock } from '../linux/clock.js';
-import { ErrnoError } from '../linux/errno.js';
+import { ErrnoError, messageOf } from '../linux/errno.js';
 import { type Address, PAGE_BYTES } from '../linux/memory.js';
+import { State } from '../linux/state.js';
 import { createPool, poolNames } from '../pool/registry.js';
-import type {
-  BlockDevice,
-  Extent,
-  Operation,
+import {
+  type BlockDevice,
+  type Extent,
+  type Operation,
   Outcome,
-  RangeListener,
-  RangeOperation,
-  Transfers,
+  type RangeListener,
+  type RangeOperation,
+  type Transfers,
 } from './block-device.js';
 import type { Supervision } from './pacer.js';
 import { planRecompression, recompress, type RecompressRequest } from './recompression/recompress.js';
+import { DeviceRecord, type Sections } from './record.js';
 import { findExtent } from './requests/page-range.js';
-import { type DeviceEnvironment, MAX_DISK_BYTES, MAX_PRIORITY, Settings } from './settings.js';
+import {
+  checkSavedSettings,
+  type DeviceEnvironment,
+  type Layout,
+  MAX_DISK_BYTES,
+  MAX_PRIORITY,
+  Settings,
+} from './settings.js';
 import { StartedDevice } from './started-device.js';
 import { describeDevice, describeNextPage, type DeviceStats, type PageState } from './stats.js';
-import { PageStore } from './store/page-store.js';
+import { openStore } from './store/open-store.js';
 import { markIdle } from './store/scan.js';
 import { Mutex } from './turns.js';
 import { compactPool } from './upkeep.js';
 import type { BackingFile } from './writeback/backing-store.js';
+import { reopenBacking } from './writeback/open-backing.js';
 import { checkRanges, writeBack, type WritebackRequest } from './writeback/writeback.js';
 
 function checkWhole(what: string, value: number, min: number, max = Number.MAX_SAFE_INTEGER): number {
@@ -40,6 +51,11 @@ function announceAll(listeners: readonly RangeListener[], { count, offsets, leng
   if (listeners.length === 0) return;
   for (let item = 0; item < count; item++) announce(listeners, offsets[item], lengths[item]);
 }
+
+export const heldBackingName = (deviceName: string): string => `backing-${deviceName}`;
+
+export const reloadInProgress = (): ErrnoError =>
+  new ErrnoError('EBUSY', 'the daemon is being reloaded; try again in a moment');
 
 const QUIET_MS = 5000;
 
@@ -68,21 +84,31 @@ export class Device implements BlockDevice {
   readonly readListeners: RangeListener[] = [];
   readonly writeListeners: RangeListener[] = [];
   started: StartedDevice | undefined = undefined;
-  /** Called when the device has been given a size, and when it is being reset. */
+  /** Called when the device has been given a size or has adopted its pages, and when it is being reset. */
   onStartOrReset: (started: StartedDevice | undefined) => void = () => undefined;
   /** Called when the limit on memory or on writeback has been set. */
   onLimitChange: () => void = () => undefined;
-  private settings = new Settings();
+  /** Called when background work must end, until the next `onStartOrReset`. */
+  onSuspend: () => void = () => undefined;
+  readonly record: DeviceRecord;
+  private settings = this.defaultSettings();
   private readonly environment: DeviceEnvironment;
   private readonly transitions = new Mutex();
   private sizing = false;
+  /** While the device is suspended: what starts each request that waits. */
+  private parked: (() => void)[] | undefined = undefined;
+  /** Whether its folder holds pages that could not be adopted. */
+  private hasLeftovers = false;
 
   constructor(
     readonly name: string,
     environment: DeviceEnvironment,
+    folder = State.private(),
   ) {
     const onFault = throttleFaults(environment.clock, (text) => environment.onFault(`${name}: ${text}`));
     this.environment = { ...environment, onFault };
+    this.record = new DeviceRecord(folder);
+    this.record.sections.set('settings', () => this.settings.describe());
   }
 
   get initialized(): boolean {
@@ -108,6 +134,10 @@ export class Device implements BlockDevice {
 
   get compressedWriteback(): boolean {
     return this.settings.compressedWriteback;
+  }
+
+  get encryptBacking(): boolean {
+    return this.settings.encryptBacking;
   }
 
   get memoryLimitBytes(): number {
@@ -187,18 +217,25 @@ export class Device implements BlockDevice {
     this.settings.compressedWriteback = enabled;
   }
 
+  setEncryptBacking(enabled: boolean): void {
+    this.refuseOnceSized('backing_dev_encrypt');
+    this.settings.encryptBacking = enabled;
+  }
+
   /** Calls `open` only if the device can take a backing store; undefined removes the present one. */
   setBacking(open: (() => Promise<BackingFile>) | undefined): Promise<void> {
-    return this.transitions.run(async () => {
+    return this.transition(async () => {
       this.refuseOnceSized('the backing store');
       const previous = this.settings.backingFile;
       this.settings.backingFile = await open?.();
+      this.holdBacking();
+      this.save();
       await previous?.close();
     });
   }
 
   setDiskSize(requestedBytes: number): Promise<void> {
-    return this.transitions.run(async () => {
+    return this.transition(async () => {
       if (!(requestedBytes > 0)) throw new ErrnoError('EINVAL', 'disksize must be more than zero');
       this.refuseOnceSized('disksize');
       if (requestedBytes > MAX_DISK_BYTES) throw new ErrnoError('ENOMEM', 'disksize can be 16 TiB at most');
@@ -206,8 +243,7 @@ export class Device implements BlockDevice {
       this.sizing = true;
       try {
         await this.settings.backingFile?.prepare(pageCount * PAGE_BYTES);
-        this.started = new StartedDevice(new PageStore(pageCount, this.settings, this.environment));
-        this.sizeBytes = pageCount * PAGE_BYTES;
+        await this.startEmpty(pageCount);
       } finally {
         this.sizing = false;
       }
@@ -217,17 +253,87 @@ export class Device implements BlockDevice {
 
   /** Stops running operations, frees everything, closes the backing store and restores every default. */
   reset(): Promise<void> {
-    return this.transitions.run(async () => {
+    return this.transition(async () => {
       if (this.attachedClients > 0) {
         throw new ErrnoError('EBUSY', `${this.name} is in use by an NBD client; disconnect it first`);
       }
       const { started, settings } = this;
       this.started = undefined;
       this.sizeBytes = 0;
-      this.settings = new Settings();
+      this.settings = this.defaultSettings();
       this.onStartOrReset(undefined);
+      // The record must not name pages that are being freed.
+      if (!this.save()) this.record.forget();
+      this.holdBacking();
+      this.dropLeftovers();
       await started?.close();
+      if (settings.layout) this.record.folder.remove(settings.layout.folder);
       await settings.backingFile?.close();
+    });
+  }
+
+  /** Writes the settings of every layer to the state. False, with a fault reported, if that failed. */
+  save(): boolean {
+    try {
+      this.record.save();
+      return true;
+    } catch (error) {
+      this.environment.onFault(`cannot keep the settings for the next daemon: ${messageOf(error)}`);
+      return false;
+    }
+  }
+
+  /** Becomes the device that its folder holds, and returns the record. If it throws, the pages are still there. */
+  async adopt(): Promise<Sections> {
+    const { record, environment } = this;
+    record.isFrozen = this.hasLeftovers = true;
+    try {
+      const sections = record.read();
+      const saved = checkSavedSettings(sections);
+      const settings = this.defaultSettings();
+      settings.restore(saved);
+      const heldFd = environment.heldFiles?.find(heldBackingName(this.name));
+      const reopen = environment.reopenBacking ?? reopenBacking;
+      settings.backingFile = saved.backing && (await reopen(saved.backing, environment.onFault, heldFd));
+      record.removeLeftovers(saved.layout?.folder);
+      if (saved.layout) this.start(saved.layout, settings);
+      this.settings = settings;
+      this.hasLeftovers = false;
+      if (heldFd === undefined || !saved.backing) this.holdBacking();
+      this.onStartOrReset(this.started);
+      return sections;
+    } finally {
+      record.isFrozen = false;
+    }
+  }
+
+  /** Finishes what is under way. From then on it stores nothing to the state, and requests wait for `resume`. */
+  suspend(): Promise<void> {
+    this.parked ??= [];
+    return this.transitions.run(async () => {
+      // Writers that wait for room need the policy.
+      await this.started?.requests.locks.drain();
+      this.onSuspend();
+      await this.started?.stop();
+      this.save();
+      this.record.isFrozen = true;
+    });
+  }
+
+  /** Adopts its own pages, since another daemon may have begun to. */
+  resume(): Promise<void> {
+    // A disk that hangs keeps `suspend` from ending, and need not hold up every request.
+    if (!this.record.isFrozen) this.releaseParked();
+    return this.transitions.run(async () => {
+      if (!this.record.isFrozen) return;
+      const { started, settings } = this;
+      this.parked ??= [];
+      await started?.settled();
+      if (settings.layout) this.start(settings.layout, settings);
+      started?.store.closeCodecs();
+      this.record.isFrozen = false;
+      if (started) this.onStartOrReset(this.started);
+      this.releaseParked();
     });
   }
 
@@ -242,26 +348,33 @@ export class Device implements BlockDevice {
 
   read(transfers: Transfers): void {
     announceAll(this.readListeners, transfers);
-    this.sized().requests.read(transfers);
+    if (this.parked) transfers.outcomes.fill(Outcome.deferred);
+    else this.sized().requests.read(transfers);
   }
 
   write(transfers: Transfers): void {
     announceAll(this.writeListeners, transfers);
-    this.sized().requests.write(transfers);
+    if (this.parked) transfers.outcomes.fill(Outcome.deferred);
+    else this.sized().requests.write(transfers);
   }
 
   clear(operation: RangeOperation, offset: number, length: number): Outcome {
     if (operation !== 'discard') announce(this.writeListeners, offset, length);
-    return this.sized().requests.clear(operation, offset, length);
+    return this.parked ? Outcome.deferred : this.sized().requests.clear(operation, offset, length);
   }
 
   enqueue(operation: Operation, offset: number, length: number, address: Address): Promise<Outcome> {
     if (operation !== 'discard')
       announce(operation === 'read' ? this.readListeners : this.writeListeners, offset, length);
-    return this.sized().requests.enqueue(operation, offset, length, address);
+    const { parked } = this;
+    if (!parked) return this.sized().requests.enqueue(operation, offset, length, address);
+    return new Promise((resolve) =>
+      parked.push(() => resolve(this.enqueue(operation, offset, length, address))),
+    );
   }
 
   extentAt(offset: number, maxLength: number): Extent {
+    if (this.parked) return { length: maxLength, state: 'data' };
     const { store, requests } = this.sized();
     // A waiting write may be about to fill a hole, and "data" is never a wrong answer.
     const extent = findExtent(store.slots, offset, maxLength);
@@ -269,7 +382,7 @@ export class Device implements BlockDevice {
   }
 
   flush(): void {
-    this.sized().store.counters.flushes++;
+    if (!this.parked) this.sized().store.counters.flushes++;
   }
 
   /**
@@ -277,7 +390,7 @@ export class Device implements BlockDevice {
    * It takes no break, so give it a few thousand stored pages at most.
    */
   freePages(firstPage: number, endPage: number): boolean {
-    return this.sized().requests.free(firstPage, endPage);
+    return !this.parked && this.sized().requests.free(firstPage, endPage);
   }
 
   resetMemoryPeak(): void {
@@ -333,6 +446,60 @@ export class Device implements BlockDevice {
   accessedAtMs(index: number): number {
     const slots = this.started?.store.slots;
     return slots?.meta(index) ? slots.accessedAtMs(index) : 0;
+  }
+
+  private transition(change: () => Promise<void>): Promise<void> {
+    return this.transitions.run(() => {
+      if (this.parked) throw reloadInProgress();
+      return change();
+    });
+  }
+
+  private defaultSettings(): Settings {
+    return new Settings(() => this.save());
+  }
+
+  private start(layout: Layout, settings: Settings): void {
+    const state = this.record.folder.within(layout.folder);
+    this.started = new StartedDevice(openStore(layout, settings, this.environment, state));
+    this.sizeBytes = layout.pageCount * PAGE_BYTES;
+  }
+
+  /** The pages count for nothing until the record names their folder. */
+  private async startEmpty(pageCount: number): Promise<void> {
+    const { record, settings } = this;
+    const layout = { pageCount, checksum: fastestChecksumName(), folder: record.unusedPagesFolder() };
+    try {
+      this.start(layout, settings);
+      settings.layout = layout;
+      record.save();
+      this.dropLeftovers();
+    } catch (error) {
+      const { started } = this;
+      this.started = settings.layout = undefined;
+      this.sizeBytes = 0;
+      await started?.close();
+      record.folder.remove(layout.folder);
+      throw error;
+    }
+  }
+
+  private dropLeftovers(): void {
+    if (this.hasLeftovers) this.record.removeLeftovers(this.settings.layout?.folder);
+    this.hasLeftovers = false;
+  }
+
+  /** The claim on a backing store lasts only while someone has it open. */
+  private holdBacking(): void {
+    const fd = this.settings.backingFile?.fd;
+    if (fd === undefined) this.environment.heldFiles?.drop(heldBackingName(this.name));
+    else this.environment.heldFiles?.hold(heldBackingName(this.name), fd);
+  }
+
+  private releaseParked(): void {
+    const { parked = [] } = this;
+    this.parked = undefined;
+    for (const start of parked) start();
   }
 
   private refuseOnceSized(what: string): void {

@@ -1,14 +1,24 @@
 import type { CodecSpec } from '../codec/codec.js';
-import { DEFAULT_CODEC } from '../codec/registry.js';
+import { checkCodecSpec, DEFAULT_CODEC } from '../codec/registry.js';
 import type { CompressionThreads } from '../codec/threads/compression-threads.js';
+import { loadChecksum } from '../linux/checksum.js';
 import type { Clock } from '../linux/clock.js';
-import { DEFAULT_POOL } from '../pool/registry.js';
+import { DEFAULT_POOL, poolNames } from '../pool/registry.js';
 import type { Refusal } from './policy-hooks.js';
-import type { BackingFile } from './writeback/backing-store.js';
+import type { Sections } from './record.js';
+import type { BackingFile, BackingRecord } from './writeback/backing-store.js';
 
 /** Priority 0 is the primary codec, and 1 to 3 the secondaries. */
 export const MAX_PRIORITY = 3;
 export const MAX_DISK_BYTES = 2 ** 44;
+
+/** Someone who outlives the daemon, and keeps files open for the next one. */
+export interface HeldFiles {
+  hold(name: string, fd: number): void;
+  /** Does nothing for a name that is not held. */
+  drop(name: string): void;
+  find(name: string): number | undefined;
+}
 
 /** What a device shares with the rest of the daemon. */
 export interface DeviceEnvironment {
@@ -22,6 +32,47 @@ export interface DeviceEnvironment {
   readonly refuseAllocation?: () => boolean;
   /** The unit in which tables take memory and give it back, if it is not this host's own. */
   readonly hostPageBytes?: number;
+  readonly heldFiles?: HeldFiles;
+  /** Opens an adopted device's backing store, if that is not a real file. */
+  readonly reopenBacking?: (record: BackingRecord) => Promise<BackingFile>;
+}
+
+/** What is fixed when a device gets its size. */
+export interface Layout {
+  readonly pageCount: number;
+  /** The name of the checksum that its objects have. */
+  readonly checksum: string;
+  /** Where its pages are, in the device's folder of the state. */
+  readonly folder: string;
+}
+
+const PLAIN_SETTINGS = [
+  'poolName',
+  'compressedWriteback',
+  'encryptBacking',
+  'memoryLimitBytes',
+  'writebackLimit',
+  'writebackLimitEnabled',
+  'writebackBatchSize',
+] as const;
+
+type PlainSettings = Pick<Settings, (typeof PLAIN_SETTINGS)[number]>;
+
+/** The section `settings` of a device's record. */
+export interface SavedSettings extends PlainSettings {
+  readonly codecs: readonly (CodecSpec | null)[];
+  readonly backing?: BackingRecord;
+  /** Absent until the device has a size. */
+  readonly layout?: Layout;
+}
+
+/** Throws if this version, on this host, could not take the device over. Loads the libraries that it needs. */
+export function checkSavedSettings(sections: Sections): SavedSettings {
+  const saved = sections.settings as SavedSettings;
+  if (!poolNames.includes(saved.poolName)) throw new Error(`this version has no allocator ${saved.poolName}`);
+  for (const spec of saved.codecs) if (spec) checkCodecSpec(spec);
+  if (saved.layout) loadChecksum(saved.layout.checksum);
+  return saved;
 }
 
 /** Everything that a user can set on a device, at its defaults. */
@@ -30,13 +81,41 @@ export class Settings {
   poolName: string = DEFAULT_POOL;
   backingFile: BackingFile | undefined = undefined;
   compressedWriteback = false;
+  encryptBacking = true;
   memoryLimitBytes = 0;
-  writebackLimit = 0;
   writebackLimitEnabled = false;
   writebackBatchSize = 32;
+  layout: Layout | undefined = undefined;
+  private budgetBlocks = 0;
+
+  /** `save` writes the device's record, and says whether it could. */
+  constructor(readonly save: () => boolean) {}
+
+  get writebackLimit(): number {
+    return this.budgetBlocks;
+  }
+
+  /** Writeback spends it, and a crash must not bring it back. */
+  set writebackLimit(blocks: number) {
+    this.budgetBlocks = blocks;
+    this.save();
+  }
 
   /** The blocks that writeback may still write. */
   get writebackBudget(): number {
     return this.writebackLimitEnabled ? this.writebackLimit : Infinity;
+  }
+
+  describe(): SavedSettings {
+    const plain = Object.fromEntries(PLAIN_SETTINGS.map((name) => [name, this[name]])) as PlainSettings;
+    const codecs = this.codecs.map((spec) => spec ?? null);
+    return { ...plain, codecs, backing: this.backingFile?.record, layout: this.layout };
+  }
+
+  /** All but the backing store, which takes opening. */
+  restore(saved: SavedSettings): void {
+    for (const name of PLAIN_SETTINGS) Object.assign(this, { [name]: saved[name] });
+    saved.codecs.forEach((spec, priority) => (this.codecs[priority] = spec ?? undefined));
+    this.layout = saved.layout;
   }
 }

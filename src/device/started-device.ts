@@ -59,6 +59,7 @@ export class StartedDevice {
       await this.track(pacer.pace().then(() => operation(pacer)));
     } finally {
       for (const source of signals) source.removeEventListener('abort', stop);
+      this.store.noteCompaction();
       this.upkeep.noteActivity();
     }
   }
@@ -103,10 +104,16 @@ export class StartedDevice {
     while (work.size > 0 || requests.locks.count > 0);
   }
 
-  async close(): Promise<void> {
+  /** Ends all background work for good. Once this resolves, only a new request would change the pages. */
+  async stop(): Promise<void> {
     this.closer.abort();
     this.upkeep.stop();
     await this.settled();
+    this.store.noteCompaction();
+  }
+
+  async close(): Promise<void> {
+    await this.stop();
     const pacer = new Pacer(this.store.environment.clock, {});
     for (const steps = this.store.destroy(); !steps.next().done;) await pacer.pace();
     await this.trim();

@@ -47,6 +47,8 @@ export interface DeviceStats {
   readonly groups: number;
   readonly deadGroupMembers: number;
   readonly tierPages: Readonly<Record<Tier, number>>;
+  /** Pages that were found damaged, and fail to be read until they are written or discarded. */
+  readonly lostPages: number;
   /** Pages read from each tier. */
   readonly tierReads: Readonly<Record<Tier, number>>;
   readonly reads: TrafficStats;
@@ -59,6 +61,7 @@ export interface DeviceStats {
 export function describeDevice(settings: Settings, started: StartedDevice | undefined): DeviceStats {
   const store = started?.store;
   const counters = store?.counters ?? new Counters();
+  const { limit, allocation, backingRead } = counters.refusedWrites;
   return {
     originalBytes: counters.storedPages * PAGE_BYTES,
     compressedBytes: counters.compressedBytes,
@@ -66,16 +69,14 @@ export function describeDevice(settings: Settings, started: StartedDevice | unde
     memoryLimitBytes: settings.memoryLimitBytes,
     memoryPeakBytes: counters.memoryPeakBytes,
     tableBytes: store
-      ? store.slots.residentBytes +
-        store.groups.table.residentBytes +
-        (store.backing?.blocks.residentBytes ?? 0)
+      ? store.slots.residentBytes + store.groups.table.residentBytes + (store.backing?.residentBytes ?? 0)
       : 0,
-    compactedPages: store?.pool.compactedPages ?? 0,
+    compactedPages: store?.compactedPages ?? 0,
     hugePages: counters.hugePages,
     hugePagesSince: counters.hugePagesSince,
     failedReads: counters.failedReads,
     failedWrites: counters.failedWrites,
-    refusedWrites: { ...counters.refusedWrites },
+    refusedWrites: { limit, allocation, backingRead },
     discardedPages: counters.discardedPages,
     backingBlocks: store?.backing?.blocks.usedBlocks ?? 0,
     backingCapacityBlocks: store?.backing?.blocks.usableBlocks ?? 0,
@@ -85,10 +86,11 @@ export function describeDevice(settings: Settings, started: StartedDevice | unde
     groups: store?.groups.table.count ?? 0,
     deadGroupMembers: store?.groups.deadMembers ?? 0,
     tierPages: byTier(counters.tierPages),
+    lostPages: counters.tierPages[TierIndex.lost],
     tierReads: byTier(counters.tierReads),
-    reads: { ...counters.reads },
-    writes: { ...counters.writes },
-    discards: { ...counters.discards },
+    reads: counters.reads.snapshot(),
+    writes: counters.writes.snapshot(),
+    discards: counters.discards.snapshot(),
     flushes: counters.flushes,
     inFlight: started?.requests.locks.count ?? 0,
   };

@@ -88,6 +88,7 @@ export class Upkeep {
       }
       if (!wasActive) await started.trim();
     } finally {
+      store.noteCompaction();
       this.cancelTimer = undefined;
       if (wasActive || this.active || this.thoroughAtMs < Infinity) this.schedule();
     }

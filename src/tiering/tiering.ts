@@ -1,7 +1,9 @@
 import type { Device } from '../device/device.js';
-import { byTier } from '../device/store/counters.js';
+import type { Sections } from '../device/record.js';
+import { byTier, defineCells, openCells } from '../device/store/counters.js';
 import type { Clock } from '../linux/clock.js';
 import { ErrnoError, messageOf } from '../linux/errno.js';
+import type { State } from '../linux/state.js';
 import { AccessMonitor } from './monitor/access-monitor.js';
 import type { Monitor } from './monitor/regions.js';
 import { Policy } from './policy/policy.js';
@@ -18,6 +20,26 @@ export interface Tiering {
   coldAfterSeconds: number;
   /** What the policy did, and why writes were refused, by snake_case name. */
   counters(): Readonly<Record<string, number>>;
+  /** Takes its settings from the record of a device that has been adopted. */
+  restore(sections: Sections): void;
+}
+
+/** The section `tiering` of a device's record. */
+interface SavedTiering extends PolicySettings {
+  readonly auto: boolean;
+  readonly monitor: boolean;
+}
+
+/** In the order of their cells, which is part of the state's format. */
+const COUNTER_NAMES = Object.keys(new PolicyCounters()) as (keyof PolicyCounters)[];
+
+const countersInCells = { cells: new Float64Array(0) };
+defineCells(countersInCells, COUNTER_NAMES);
+
+function openCounters(state: State): PolicyCounters {
+  return Object.create(countersInCells, {
+    cells: { value: openCells(state, 'policy-counters') },
+  }) as PolicyCounters;
 }
 
 class DeviceTiering implements Tiering {
@@ -35,9 +57,16 @@ class DeviceTiering implements Tiering {
     this.monitor = new AccessMonitor(device, clock);
     device.onStartOrReset = (started) => {
       if (started === undefined) this.restoreDefaults();
+      else this.policyCounters = openCounters(started.store.state);
       this.monitor.restart();
       this.startOrStop();
     };
+    device.onSuspend = () => this.stopPolicy();
+    device.record.sections.set('tiering', (): SavedTiering => ({
+      ...this.settings,
+      auto: this.wanted,
+      monitor: this.monitor.enabled,
+    }));
     device.onLimitChange = () => this.policy?.wake();
     const noteRequest = (): void => {
       this.monitor.noteRequest();
@@ -84,11 +113,24 @@ class DeviceTiering implements Tiering {
     const reads = Object.entries(byTier(counters?.tierReads ?? new Float64Array(5)));
     return {
       busy: Number(this.policy?.busy ?? false),
-      ...this.policyCounters,
+      ...Object.fromEntries(COUNTER_NAMES.map((name) => [name, this.policyCounters[name]])),
       cpu_ms: Math.round(this.policyCounters.cpu_ms),
       pages_promoted: counters?.promotedPages ?? 0,
       ...Object.fromEntries(reads.map(([tier, pages]) => [`reads_${tier}`, pages])),
     };
+  }
+
+  restore(sections: Sections): void {
+    const { auto, monitor, ...settings } = sections.tiering as SavedTiering;
+    Object.assign(this.settings, settings);
+    this.monitor.enabled = monitor;
+    this.wanted = auto;
+    this.startOrStop();
+  }
+
+  private stopPolicy(): void {
+    this.policy?.stop();
+    this.policy = undefined;
   }
 
   private restoreDefaults(): void {
@@ -99,11 +141,7 @@ class DeviceTiering implements Tiering {
 
   private startOrStop(): void {
     const { started, name } = this.device;
-    if (!this.wanted || started === undefined) {
-      this.policy?.stop();
-      this.policy = undefined;
-      return;
-    }
+    if (!this.wanted || started === undefined) return this.stopPolicy();
     try {
       this.policy ??= new Policy(started, this.monitor, this.settings, this.policyCounters);
     } catch (error) {

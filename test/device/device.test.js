@@ -78,7 +78,11 @@ t.test('the slot table exists only where pages are, up to the last page of 16 Ti
   for (const [item, offset] of offsets.entries()) await rig.write(offset, written[item]);
   for (const [item, offset] of offsets.entries()) t.ok(await rig.holds(offset, written[item]));
   t.ok(await rig.holds(0, zero()));
-  t.equal(rig.stats.tableBytes, (7 + 12) * PAGE, 'seven leaves, and the indexes of five segments');
+  t.equal(
+    rig.stats.tableBytes,
+    (14 + 12) * PAGE,
+    'seven leaves with their checks, and the indexes of five segments',
+  );
   await rig.device.markIdle('all');
   t.equal(rig.flags(2 ** 32 - 1), '...i..');
   t.same(rig.device.extentAt(2 ** 35, 2 ** 44 - 2 ** 35), {

@@ -8,7 +8,7 @@ function faultsOfGroup({ slots, groups }, id, pages) {
   const ordinals = listed.map((page) => ordinalOf(slots.meta(page)));
   const checks = {
     members: listed.toSorted((left, right) => left - right).join() === pages.join(),
-    ordinals: ordinals.every((ordinal, at) => ordinal < (ordinals[at + 1] ?? table.memberCount(id))),
+    ordinals: new Set(ordinals).size === ordinals.length && Math.max(...ordinals) < table.memberCount(id),
     priority: pages.every((page) => priorityOf(slots.meta(page)) === table.priority(id)),
     capacity: table.memberCount(id) <= table.capacity(id),
   };
@@ -20,7 +20,14 @@ export function auditDevice({ device, store, stats }) {
   const { slots } = store;
   const { table } = store.groups;
   const tierPages = { same: 0, fast: 0, recompressed: 0, grouped: 0, backing: 0 };
-  const counted = { originalBytes: 0, compressedBytes: 0, hugePages: 0, deadGroupMembers: 0, tierPages };
+  const counted = {
+    originalBytes: 0,
+    compressedBytes: 0,
+    hugePages: 0,
+    deadGroupMembers: 0,
+    lostPages: 0,
+    tierPages,
+  };
   const blocks = new Set();
   const groups = new Map();
   const hiddenFromScans = [];
@@ -40,6 +47,8 @@ export function auditDevice({ device, store, stats }) {
       tierPages[priorityOf(meta) === 0 ? 'fast' : 'recompressed']++;
       counted.compressedBytes += sizeOf(meta);
       counted.hugePages += Number(sizeOf(meta) === PAGE);
+    } else if (kindOf(meta) === Kind.lost) {
+      counted.lostPages++;
     } else if (kindOf(meta) === Kind.backed) {
       tierPages.backing++;
       useBlocks(positionOf(meta, low), sizeOf(meta));

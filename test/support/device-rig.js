@@ -11,6 +11,7 @@ export const turn = () => new Promise((resolve) => setImmediate(resolve));
 /** A BackingFile in memory. `beforeIo(kind)` may delay an operation, or throw to fail it. */
 export class MemoryBacking {
   path = 'memory';
+  record = { path: 'memory' };
   reservedBlocks = [0];
   closed = false;
   beforeIo = turn;
@@ -52,24 +53,30 @@ export class MemoryBacking {
   }
 }
 
+const spareRegions = [];
+
 /** A device with its policy, driven as a transport would drive it. */
 class Rig {
   faults = [];
   refusals = [];
   refuseAllocation = () => false;
-  #spareRegions = [];
 
-  constructor(threads, clock, hostPageBytes) {
+  constructor(threads, clock, hostPageBytes, state) {
     const onFault = (message) => this.faults.push(message);
-    Object.assign(this, { threads, clock });
-    this.device = new Device('zram0', {
-      threads,
-      clock,
-      onFault,
-      hostPageBytes,
-      onRefusal: (reason) => this.refusals.push(reason),
-      refuseAllocation: () => this.refuseAllocation(),
-    });
+    Object.assign(this, { threads, clock, hostPageBytes });
+    this.device = new Device(
+      'zram0',
+      {
+        threads,
+        clock,
+        onFault,
+        hostPageBytes,
+        onRefusal: (reason) => this.refusals.push(reason),
+        refuseAllocation: () => this.refuseAllocation(),
+        reopenBacking: async () => this.backing,
+      },
+      state,
+    );
     this.tiering = createTiering(this.device, clock, onFault);
   }
 
@@ -86,7 +93,7 @@ class Rig {
     const lengths = requests.map(({ data, length }) => length ?? data.length);
     const totalBytes = lengths.reduce((sum, length) => sum + length);
     const small = totalBytes <= 2 ** 21;
-    const region = small ? (this.#spareRegions.pop() ?? new Region(2 ** 21)) : new Region(totalBytes);
+    const region = small ? (spareRegions.pop() ?? new Region(2 ** 21)) : new Region(totalBytes);
     const transfers = new Transfers();
     let used = 0;
     for (const [item, { offset, data }] of requests.entries()) {
@@ -104,7 +111,7 @@ class Rig {
       const start = address - region.address;
       return { outcome, data: Buffer.from(region.bytes.subarray(start, start + lengths[item])) };
     });
-    if (small) Promise.all(results).then(() => this.#spareRegions.push(region));
+    if (small) Promise.all(results).then(() => spareRegions.push(region));
     return results;
   }
 
@@ -138,6 +145,15 @@ class Rig {
       .join('');
   }
 
+  /** The next daemon's rig, on what this one left in `state` and on `backing`. The caller resets its device. */
+  async successor(state, backing) {
+    const clock = new FakeClock({ startMs: this.clock.timeMs, tickMs: 0.01 });
+    const rig = new Rig(this.threads, clock, this.hostPageBytes, state);
+    rig.backing = backing;
+    rig.tiering.restore(await rig.device.adopt());
+    return rig;
+  }
+
   /** Lets time pass, and background work finish as it falls due. */
   async pass(durationMs) {
     for (let leftMs = durationMs; leftMs > 0; leftMs -= 250) {
@@ -151,7 +167,12 @@ export async function makeRig(t, options = {}) {
   const { pages = 1024, algorithm = 'lz4', secondaries = [], pool = 'zsmalloc', threadCount = 1 } = options;
   const threadFaults = [];
   const threads = await CompressionThreads.start(threadCount, (message) => threadFaults.push(message));
-  const rig = new Rig(threads, options.clock ?? new FakeClock({ tickMs: 0.01 }), options.hostPageBytes);
+  const rig = new Rig(
+    threads,
+    options.clock ?? new FakeClock({ tickMs: 0.01 }),
+    options.hostPageBytes,
+    options.state,
+  );
   const { device } = rig;
   rig.threadFaults = threadFaults;
   t.teardown(async () => {

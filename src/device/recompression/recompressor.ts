@@ -153,9 +153,10 @@ export class Recompressor {
   ): boolean {
     const { store } = this;
     const handle = store.keep(copy, sizeBytes, ceiling);
-    if (handle !== NO_HANDLE)
-      store.putPooled(index, handle, sizeBytes, priority, store.slots.meta(index) & IDLE);
-    return handle !== NO_HANDLE;
+    if (handle === NO_HANDLE) return false;
+    const checksum = store.checksumOf(copy, sizeBytes);
+    store.putPooled(index, handle, sizeBytes, checksum, priority, store.slots.meta(index) & IDLE);
+    return true;
   }
 
   private replaceAll(pages: readonly number[], coding: Coding, ceiling: number): boolean {

@@ -1,3 +1,8 @@
+import { PAGE_BYTES } from '../../linux/memory.js';
+import type { State } from '../../linux/state.js';
+
+const CELLS = 64;
+
 /** Where pages are: one repeated word, primary codec or raw, a secondary codec, a group, the backing store. */
 export type Tier = 'same' | 'fast' | 'recompressed' | 'grouped' | 'backing';
 
@@ -7,47 +12,96 @@ export interface TrafficStats {
   readonly busyMs: number;
 }
 
-/** Tiers as array indexes, which are quicker to count by than names. */
-export const TierIndex = { same: 0, fast: 1, recompressed: 2, grouped: 3, backing: 4 } as const;
+/** Tiers as array indexes, which are quicker to count by than names. A lost page is in none of the tiers. */
+export const TierIndex = { same: 0, fast: 1, recompressed: 2, grouped: 3, backing: 4, lost: 5 } as const;
 
 export function byTier(counts: Float64Array): Record<Tier, number> {
   const [same, fast, recompressed, grouped, backing] = counts;
   return { same, fast, recompressed, grouped, backing };
 }
 
+/** Makes each name a property of `owner` that lives in its `cells`, so that counts outlive the process. */
+export function defineCells(owner: { readonly cells: Float64Array }, names: readonly string[]): void {
+  for (const [cell, name] of names.entries()) {
+    Object.defineProperty(owner, name, {
+      get(this: typeof owner) {
+        return this.cells[cell];
+      },
+      set(this: typeof owner, count: number) {
+        this.cells[cell] = count;
+      },
+    });
+  }
+}
+
+/** A page of the state as counts. No check covers them, but a stray write must not leave nonsense for good. */
+export function openCells(state: State, name: string): Float64Array {
+  const cells = new Float64Array(state.part(name, PAGE_BYTES).buffer, 0, CELLS);
+  for (let cell = 0; cell < CELLS; cell++) if (!(cells[cell] >= 0 && cells[cell] < 2 ** 64)) cells[cell] = 0;
+  return cells;
+}
+
 export class Traffic implements TrafficStats {
-  requests = 0;
-  bytes = 0;
-  busyMs = 0;
+  declare requests: number;
+  declare bytes: number;
+  declare busyMs: number;
+
+  constructor(readonly cells: Float64Array) {}
 
   count(bytes: number): void {
     this.requests++;
     this.bytes += bytes;
   }
-}
 
-/** What a device has counted since it was last reset. */
+  snapshot(): TrafficStats {
+    return { requests: this.requests, bytes: this.bytes, busyMs: this.busyMs };
+  }
+}
+defineCells(Traffic.prototype, ['requests', 'bytes', 'busyMs']);
+
+class RefusedWrites {
+  declare limit: number;
+  declare allocation: number;
+  declare backingRead: number;
+
+  constructor(readonly cells: Float64Array) {}
+}
+defineCells(RefusedWrites.prototype, ['limit', 'allocation', 'backingRead']);
+
+/** What a device has counted since it was last reset. The places of the cells are part of the state's format. */
 export class Counters {
-  readonly tierPages = new Float64Array(5);
-  readonly tierReads = new Float64Array(5);
+  // What is stored now. Each daemon counts this for itself.
+  readonly tierPages = new Float64Array(6);
   compressedBytes = 0;
-  memoryPeakBytes = 0;
   hugePages = 0;
-  hugePagesSince = 0;
-  failedReads = 0;
-  failedWrites = 0;
-  readonly refusedWrites = { limit: 0, allocation: 0, backingRead: 0 };
-  discardedPages = 0;
+
+  declare memoryPeakBytes: number;
+  declare hugePagesSince: number;
+  declare failedReads: number;
+  declare failedWrites: number;
+  declare discardedPages: number;
   /** Pages that clients stored, or that reads brought back to the fast tier. */
-  arrivedPages = 0;
-  promotedPages = 0;
-  backingReads = 0;
-  backingWrites = 0;
-  failedBackingWrites = 0;
-  flushes = 0;
-  readonly reads = new Traffic();
-  readonly writes = new Traffic();
-  readonly discards = new Traffic();
+  declare arrivedPages: number;
+  declare promotedPages: number;
+  declare backingReads: number;
+  declare backingWrites: number;
+  declare failedBackingWrites: number;
+  declare flushes: number;
+  /** As it was last noted: the pool counts these. */
+  declare compactedPages: number;
+  readonly reads: Traffic;
+  readonly writes: Traffic;
+  readonly discards: Traffic;
+  readonly refusedWrites: RefusedWrites;
+  readonly tierReads: Float64Array;
+
+  constructor(readonly cells: Float64Array = new Float64Array(CELLS)) {
+    this.reads = new Traffic(cells.subarray(32));
+    this.writes = new Traffic(cells.subarray(36));
+    this.discards = new Traffic(cells.subarray(40));
+    this.refusedWrites = new RefusedWrites(cells.subarray(44));
+    this.tierReads = cells.subarray(48, 54);
+  }
 
   get storedPages(): number {
     return this.tierPages.reduce((sum, pages) => sum + pages);
@@ -55,6 +109,24 @@ export class Counters {
 
   /** Pages that take pool memory. */
   get residentPages(): number {
-    return this.storedPages - this.tierPages[TierIndex.same] - this.tierPages[TierIndex.backing];
+    return (
+      this.tierPages[TierIndex.fast] +
+      this.tierPages[TierIndex.recompressed] +
+      this.tierPages[TierIndex.grouped]
+    );
   }
 }
+defineCells(Counters.prototype, [
+  'memoryPeakBytes',
+  'hugePagesSince',
+  'failedReads',
+  'failedWrites',
+  'discardedPages',
+  'arrivedPages',
+  'promotedPages',
+  'backingReads',
+  'backingWrites',
+  'failedBackingWrites',
+  'flushes',
+  'compactedPages',
+]);

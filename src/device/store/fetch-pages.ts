@@ -57,7 +57,7 @@ export async function fetchPages(
     const meta = store.slots.meta(index);
     const page = target + item * PAGE_BYTES;
     if (store.load(index, meta, page)) continue;
-    if (store.isResident(index, meta)) return false;
+    if (kindOf(meta) === Kind.lost || store.isResident(index, meta)) return false;
     if (kindOf(meta) === Kind.backed) {
       wantedPages.push(wantPage(store, index, meta, page));
       continue;

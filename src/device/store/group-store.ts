@@ -1,7 +1,9 @@
 import { MAX_INPUT_BYTES, outputBoundBytes } from '../../codec/codec.js';
 import { undoFilter } from '../../codec/filters.js';
 import type { SharedCodec } from '../../codec/threads/batch.js';
+import type { Checksum } from '../../linux/checksum.js';
 import { type Address, PAGE_BYTES, Region } from '../../linux/memory.js';
+import type { State } from '../../linux/state.js';
 import { type Handle, NO_HANDLE, type Pool } from '../../pool/pool.js';
 import type { BackedObject, BackingStore } from '../writeback/backing-store.js';
 import { type Counters, TierIndex } from './counters.js';
@@ -59,6 +61,9 @@ interface GroupSpace {
   readonly pool: Pool;
   readonly backing: BackingStore | undefined;
   readonly counters: Counters;
+  readonly state: State;
+  readonly checksumOf: Checksum;
+  noteDamage(index: number): void;
   keep(source: Address, sizeBytes: number, ceilingBytes: number): Handle;
   codec(priority: number): SharedCodec;
 }
@@ -81,7 +86,7 @@ export class GroupStore {
     private readonly store: GroupSpace,
     hostPageBytes: number,
   ) {
-    this.table = new GroupTable(hostPageBytes);
+    this.table = new GroupTable(store.slots.pageCount, hostPageBytes, store.state);
     this.chains = new PieceChains(store.pool);
   }
 
@@ -94,7 +99,16 @@ export class GroupStore {
     );
     if (head === NO_HANDLE) return NO_GROUP;
     this.store.counters.compressedBytes += sizeBytes;
-    return this.table.add(pages, coding, head);
+    return this.table.add(pages, coding, head, this.store.checksumOf(source, sizeBytes));
+  }
+
+  /** Counts a group that was taken over, with its members. */
+  countAdopted(id: GroupId): void {
+    const { table } = this;
+    const { counters } = this.store;
+    counters.tierPages[this.tierOf(id)] += table.liveCount(id);
+    if (!table.isBacked(id)) counters.compressedBytes += table.sizeBytes(id);
+    this.tally(id, 1);
   }
 
   tierOf(id: GroupId): number {
@@ -137,8 +151,9 @@ export class GroupStore {
     table.countDeath(id, page === first ? nextPage : first);
     if (table.liveCount(id) > 0) return this.tally(id, 1);
 
-    if (table.isBacked(id)) this.store.backing?.release(table.place(id), table.sizeBytes(id));
-    else this.freePieces(id);
+    if (table.isBacked(id))
+      this.store.backing?.release(table.place(id), table.sizeBytes(id), table.checksum(id));
+    else this.freePieces(table.place(id), table.sizeBytes(id));
     this.cache.forget(id);
     table.remove(id);
     this.removals++;
@@ -147,10 +162,11 @@ export class GroupStore {
   /** Switches a group in the pool over to its copy on the backing store. */
   moveToBacking(id: GroupId, { position, sizeBytes, checksum }: BackedObject): void {
     const { tierPages } = this.store.counters;
-    this.store.backing?.retain(position, sizeBytes);
+    const head = this.table.place(id);
+    this.store.backing?.retain(position, sizeBytes, checksum);
     this.tally(id, -1);
-    this.freePieces(id);
     this.table.markBacked(id, position, checksum);
+    this.freePieces(head, sizeBytes);
     this.tally(id, 1);
     tierPages[TierIndex.grouped] -= this.table.liveCount(id);
     tierPages[TierIndex.backing] += this.table.liveCount(id);
@@ -163,8 +179,13 @@ export class GroupStore {
     this.tally(id, 1);
   }
 
-  gather(id: GroupId, target: Address): void {
-    this.chains.gather(this.table.place(id), this.table.sizeBytes(id), target);
+  /** Copies the stored bytes of a group in the pool. False if they are damaged. */
+  gather(id: GroupId, target: Address): boolean {
+    const { table, store } = this;
+    this.chains.gather(table.place(id), table.sizeBytes(id), target);
+    if (store.checksumOf(target, table.sizeBytes(id)) === table.checksum(id)) return true;
+    for (const index of this.livePages(id)) store.noteDamage(index);
+    return false;
   }
 
   /** False if the group is damaged, or only on disk. */
@@ -172,8 +193,7 @@ export class GroupStore {
     const { table, cache } = this;
     let pages = cache.find(id);
     if (pages === 0) {
-      if (table.isBacked(id)) return false;
-      this.gather(id, this.gathered.address);
+      if (table.isBacked(id) || !this.gather(id, this.gathered.address)) return false;
       pages = cache.admit(id);
       const codec = this.store.codec(table.priority(id)).local;
       const plainBytes = table.memberCount(id) * PAGE_BYTES;
@@ -195,8 +215,8 @@ export class GroupStore {
     if (!table.isBacked(id)) this.deadInPool += sign * table.deadCount(id);
   }
 
-  private freePieces(id: GroupId): void {
-    this.chains.free(this.table.place(id), this.table.sizeBytes(id));
-    this.store.counters.compressedBytes -= this.table.sizeBytes(id);
+  private freePieces(head: Handle, sizeBytes: number): void {
+    this.chains.free(head, sizeBytes);
+    this.store.counters.compressedBytes -= sizeBytes;
   }
 }

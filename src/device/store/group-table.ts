@@ -1,5 +1,8 @@
 import type { Compressed, Filter } from '../../codec/filters.js';
-import { Region } from '../../linux/memory.js';
+import type { Region } from '../../linux/memory.js';
+import type { State } from '../../linux/state.js';
+import { checkOf, Redo } from './redo.js';
+import { highHalf, joinHalves } from './slot.js';
 
 export const MAX_GROUP_PAGES = 16;
 
@@ -10,11 +13,15 @@ export const NO_GROUP: GroupId = 0;
 
 const RECORD_BYTES = 32;
 const MAX_GROUPS = 2 ** 24;
-// Words 0 and 1 are the place: the handle of the first piece, or a backing position.
-const [FIRST_LIVE, MEMBERS, LIVE, SIZE, CODING, CHECKSUM] = [2, 3, 4, 5, 6, 7];
-// The coding's bytes are the priority and flags, the filter, and the capacity.
-const [PRIORITY_BITS, BACKED, UNREADABLE] = [3, 4, 8];
-const [FILTER_SHIFT, CAPACITY_SHIFT] = [8, 16];
+/** The records in the largest host page. */
+const GROUPS_STEP = 2048;
+// The place is the handle of the first piece, or a backing position.
+const [PLACE_LOW, PLACE_HIGH, CODING, CHECKSUM, CHECK] = [0, 1, 2, 3, 4];
+// Each daemon works the rest out for itself.
+const [FIRST_LIVE, LIVE, UNREADABLE] = [5, 6, 7];
+// The coding, from bit 0: 2 priority, 1 on the backing store, 4 filter, 4 capacity - 1, 4 members - 1, 17 size.
+const [PRIORITY_BITS, BACKED] = [3, 4];
+const [FILTER_SHIFT, CAPACITY_SHIFT, MEMBERS_SHIFT, SIZE_SHIFT] = [3, 7, 11, 15];
 
 /** How a group was made. */
 export interface Coding extends Compressed {
@@ -36,39 +43,87 @@ export class GroupTable {
   private lowestFree: GroupId = 1;
   private region: Region | undefined;
   private words: Uint32Array = new Uint32Array(0);
-  private places: Float64Array = new Float64Array(0);
   /** The records in use in each host page. */
   private pageUse: Uint16Array = new Uint16Array(0);
   private readonly recordsPerPage: number;
+  private readonly maxGroups: number;
+  private readonly redo: Redo;
 
-  constructor(private readonly hostPageBytes: number) {
+  constructor(
+    pageCount: number,
+    private readonly hostPageBytes: number,
+    private readonly state: State,
+  ) {
     this.recordsPerPage = hostPageBytes / RECORD_BYTES;
+    // Number 0 is unused, and a group is made before those that it replaces are gone.
+    this.maxGroups = Math.min(MAX_GROUPS, Math.ceil((pageCount + 2) / GROUPS_STEP) * GROUPS_STEP);
+    this.redo = new Redo(state, 'groups');
   }
 
   get full(): boolean {
-    return this.count === MAX_GROUPS - 1;
+    return this.count === this.maxGroups - 1;
   }
 
-  add(pages: readonly number[], { priority, filter, capacity, sizeBytes }: Coding, handle: number): GroupId {
-    if (this.region === undefined) {
-      this.region = new Region(MAX_GROUPS * RECORD_BYTES);
-      this.words = new Uint32Array(this.region.buffer);
-      this.places = new Float64Array(this.region.buffer);
-      this.pageUse = new Uint16Array(MAX_GROUPS / this.recordsPerPage);
-    }
+  /** The record counts for nothing until a slot names it. */
+  add(pages: readonly number[], how: Coding, handle: number, checksum: number): GroupId {
+    this.open();
     let id = this.lowestFree;
     while (this.words[id * 8 + LIVE] !== 0) {
       const full = this.pageUse[this.pageOf(id)] === this.recordsPerPage;
       id = full ? (this.pageOf(id) + 1) * this.recordsPerPage : id + 1;
     }
     this.lowestFree = id + 1;
-    this.end = Math.max(this.end, id + 1);
-    if (this.pageUse[this.pageOf(id)]++ === 0) this.residentBytes += this.hostPageBytes;
-    const coding = priority | (filter << FILTER_SHIFT) | (capacity << CAPACITY_SHIFT);
-    this.words.set([pages[0], pages.length, pages.length, sizeBytes, coding, 0], id * 8 + FIRST_LIVE);
-    this.places[id * 4] = handle;
-    this.count++;
+    const coding =
+      how.priority |
+      (how.filter << FILTER_SHIFT) |
+      ((how.capacity - 1) << CAPACITY_SHIFT) |
+      ((pages.length - 1) << MEMBERS_SHIFT) |
+      (how.sizeBytes << SIZE_SHIFT);
+    this.store(id, handle, highHalf(handle), coding, checksum);
+    this.words.set([pages[0], pages.length, 0], id * 8 + FIRST_LIVE);
+    this.countRecord(id);
     return id;
+  }
+
+  /** Starts to take over the records that another daemon left: none is in use until `adoptMember` says so. */
+  beginAdoption(): void {
+    if (!this.state.has('groups')) return;
+    const region = this.open();
+    this.redo.replay((id, low, high, coding, checksum) => this.store(id, low, high, coding, checksum));
+    for (const [start, end] of region.filledRanges())
+      for (let id = start / RECORD_BYTES; id < end / RECORD_BYTES; id++) this.words[id * 8 + LIVE] = 0;
+  }
+
+  /** Makes a page the group's first live one. Returns the one that was, or -1 if the record is damaged. */
+  adoptMember(id: GroupId, page: number): number {
+    const { words } = this;
+    const at = id * 8;
+    if (!(id > 0 && at < words.length)) return -1;
+    if (words[at + LIVE] === 0) {
+      const check = checkOf(
+        id,
+        words[at + PLACE_LOW],
+        words[at + PLACE_HIGH],
+        words[at + CODING],
+        words[at + CHECKSUM],
+      );
+      if (words[at + CHECK] !== check >>> 0) return -1;
+      words[at + UNREADABLE] = 0;
+      this.countRecord(id);
+    }
+    const next = words[at + FIRST_LIVE];
+    words[at + FIRST_LIVE] = page;
+    words[at + LIVE]++;
+    return next;
+  }
+
+  /** Gives back the pages in which no record was adopted. */
+  finishAdoption(): void {
+    const { region, hostPageBytes } = this;
+    for (const [start, end] of region?.filledRanges() ?? []) {
+      for (let page = Math.floor(start / hostPageBytes); page * hostPageBytes < end; page++)
+        if (this.pageUse[page] === 0) region?.release(page * hostPageBytes, hostPageBytes);
+    }
   }
 
   /** For a group that has no live member left. */
@@ -89,11 +144,11 @@ export class GroupTable {
   }
 
   place(id: GroupId): number {
-    return this.places[id * 4];
+    return joinHalves(this.words[id * 8 + PLACE_LOW], this.words[id * 8 + PLACE_HIGH]);
   }
 
   sizeBytes(id: GroupId): number {
-    return this.words[id * 8 + SIZE];
+    return this.words[id * 8 + CODING] >>> SIZE_SHIFT;
   }
 
   priority(id: GroupId): number {
@@ -101,11 +156,11 @@ export class GroupTable {
   }
 
   filter(id: GroupId): Filter {
-    return (this.words[id * 8 + CODING] >> FILTER_SHIFT) & 0xff;
+    return (this.words[id * 8 + CODING] >> FILTER_SHIFT) & 15;
   }
 
   capacity(id: GroupId): number {
-    return (this.words[id * 8 + CODING] >> CAPACITY_SHIFT) & 0xff;
+    return ((this.words[id * 8 + CODING] >> CAPACITY_SHIFT) & 15) + 1;
   }
 
   isBacked(id: GroupId): boolean {
@@ -113,20 +168,21 @@ export class GroupTable {
   }
 
   isUnreadable(id: GroupId): boolean {
-    return (this.words[id * 8 + CODING] & UNREADABLE) !== 0;
+    return this.words[id * 8 + UNREADABLE] !== 0;
   }
 
+  /** Of the stored bytes. On the backing store, it is that store's own. */
   checksum(id: GroupId): number {
     return this.words[id * 8 + CHECKSUM] | 0;
   }
 
   memberCount(id: GroupId): number {
-    return this.words[id * 8 + MEMBERS];
+    return ((this.words[id * 8 + CODING] >> MEMBERS_SHIFT) & 15) + 1;
   }
 
-  /** Zero for a record that is not in use. */
+  /** Zero for a record that is not in use, and looking at one touches no memory of its own. */
   liveCount(id: GroupId): number {
-    return this.words[id * 8 + LIVE];
+    return this.pageUse[this.pageOf(id)] > 0 ? this.words[id * 8 + LIVE] : 0;
   }
 
   deadCount(id: GroupId): number {
@@ -143,13 +199,32 @@ export class GroupTable {
   }
 
   markUnreadable(id: GroupId): void {
-    this.words[id * 8 + CODING] |= UNREADABLE;
+    this.words[id * 8 + UNREADABLE] = 1;
   }
 
   markBacked(id: GroupId, position: number, checksum: number): void {
-    this.places[id * 4] = position;
-    this.words[id * 8 + CODING] |= BACKED;
-    this.words[id * 8 + CHECKSUM] = checksum;
+    const coding = this.words[id * 8 + CODING] | BACKED;
+    this.redo.begin(id, position, highHalf(position), coding, checksum);
+    this.store(id, position, highHalf(position), coding, checksum);
+    this.redo.end();
+  }
+
+  private open(): Region {
+    if (this.region) return this.region;
+    const region = this.state.part('groups', this.maxGroups * RECORD_BYTES);
+    this.words = new Uint32Array(region.buffer);
+    this.pageUse = new Uint16Array(this.maxGroups / this.recordsPerPage);
+    return (this.region = region);
+  }
+
+  private store(id: GroupId, low: number, high: number, coding: number, checksum: number): void {
+    this.words.set([low, high, coding, checksum, checkOf(id, low, high, coding, checksum)], id * 8);
+  }
+
+  private countRecord(id: GroupId): void {
+    this.end = Math.max(this.end, id + 1);
+    if (this.pageUse[this.pageOf(id)]++ === 0) this.residentBytes += this.hostPageBytes;
+    this.count++;
   }
 
   private pageOf(id: GroupId): number {

@@ -1,14 +1,16 @@
 import type { CodecSpec } from '../../codec/codec.js';
 import { fillPage } from '../../codec/same-filled.js';
 import type { SharedCodec } from '../../codec/threads/batch.js';
+import { type Checksum, loadChecksum } from '../../linux/checksum.js';
+import { ErrnoError } from '../../linux/errno.js';
 import { type Address, copyMemory, hostPageBytes, PAGE_BYTES, Region } from '../../linux/memory.js';
-import { PageArena } from '../../pool/page-arena.js';
+import type { State } from '../../linux/state.js';
+import type { PageArena } from '../../pool/page-arena.js';
 import { type Handle, NO_HANDLE, type Pool } from '../../pool/pool.js';
-import { createPool } from '../../pool/registry.js';
 import type { PolicyHooks } from '../policy-hooks.js';
-import type { DeviceEnvironment, Settings } from '../settings.js';
+import type { DeviceEnvironment, Layout, Settings } from '../settings.js';
 import { type BackedObject, BackingStore } from '../writeback/backing-store.js';
-import { Counters, TierIndex } from './counters.js';
+import { Counters, openCells, TierIndex } from './counters.js';
 import { GroupStore } from './group-store.js';
 import { type GroupId, NO_GROUP } from './group-table.js';
 import { SlotTable } from './slot-table.js';
@@ -17,13 +19,22 @@ import { TableBudget } from './table-budget.js';
 
 const { Kind, kindOf, priorityOf, sizeOf, metaFor } = slot;
 
+/** What a store is made on: a folder of the state, and the pool in that. */
+interface StoreMemory {
+  readonly state: State;
+  readonly arena: PageArena;
+  readonly pool: Pool;
+}
+
 /**
  * Where each page of a device is, and the only code that changes that. Every `put` takes a copy that is
  * already stored, switches the slot to it, and only then frees the old copy.
  */
 export class PageStore {
-  readonly counters = new Counters();
-  readonly arena = new PageArena();
+  readonly state: State;
+  readonly checksumOf: Checksum;
+  readonly counters: Counters;
+  readonly arena: PageArena;
   readonly slots: SlotTable;
   readonly tableBudget: TableBudget;
   readonly pool: Pool;
@@ -33,23 +44,37 @@ export class PageStore {
   policy: PolicyHooks | undefined = undefined;
   /** Whether the latest failed `keep` hit its ceiling, rather than the end of the host's memory. */
   hitCeiling = false;
+  /** By earlier daemons. */
+  private readonly compactedBefore: number;
   private readonly scratch = new Region(PAGE_BYTES);
+  /** Pages that have just been found damaged, and not written since. */
+  private readonly damaged = new Set<number>();
 
   constructor(
-    pageCount: number,
+    { pageCount, checksum }: Layout,
     readonly settings: Settings,
     readonly environment: DeviceEnvironment,
+    { state, arena, pool }: StoreMemory,
   ) {
     const pageBytes = environment.hostPageBytes ?? hostPageBytes;
-    this.slots = new SlotTable(pageCount, pageBytes);
+    this.state = state;
+    this.arena = arena;
+    this.pool = pool;
+    this.checksumOf = loadChecksum(checksum);
+    this.counters = new Counters(openCells(state, 'counters'));
+    this.compactedBefore = this.counters.compactedPages;
+    this.slots = new SlotTable(pageCount, pageBytes, state);
     this.tableBudget = new TableBudget(this);
-    this.arena.refuseAllocation = environment.refuseAllocation;
-    this.pool = createPool(settings.poolName, this.arena);
     this.groups = new GroupStore(this, pageBytes);
     const file = settings.backingFile;
-    this.backing = file && new BackingStore(file, this.counters, environment.onFault, pageBytes);
+    this.backing =
+      file &&
+      new BackingStore(file, this.counters, environment.onFault, pageBytes, {
+        encrypt: settings.encryptBacking,
+        state,
+      });
     try {
-      settings.codecs.forEach((spec, priority) => spec && this.addCodec(priority, spec));
+      settings.codecs.forEach((spec, priority) => spec && this.openCodec(priority, spec));
     } catch (error) {
       this.closeCodecs();
       throw error;
@@ -61,9 +86,20 @@ export class PageStore {
     return this.settings.memoryLimitBytes || Infinity;
   }
 
+  get compactedPages(): number {
+    return this.compactedBefore + this.pool.compactedPages;
+  }
+
   addCodec(priority: number, spec: CodecSpec): void {
-    this.codecs[priority] = this.environment.threads.openCodec(spec);
     this.settings.codecs[priority] = spec;
+    try {
+      // First, since the next daemon must have the codec of every page.
+      if (!this.settings.save()) throw new ErrnoError('ENOMEM', `cannot note the use of ${spec.name}`);
+      this.openCodec(priority, spec);
+    } catch (error) {
+      this.settings.codecs[priority] = undefined;
+      throw error;
+    }
   }
 
   codec(priority: number): SharedCodec {
@@ -92,11 +128,18 @@ export class PageStore {
     this.replace(index, Kind.same, low, high);
   }
 
-  putPooled(index: number, handle: Handle, sizeBytes: number, priority: number, flags: number): void {
+  putPooled(
+    index: number,
+    handle: Handle,
+    sizeBytes: number,
+    checksum: number,
+    priority: number,
+    flags: number,
+  ): void {
     this.counters.compressedBytes += sizeBytes;
     if (sizeBytes === PAGE_BYTES) this.counters.hugePages++;
     const meta = metaFor(Kind.pooled, priority, sizeBytes) | flags;
-    this.replace(index, meta, slot.lowHalf(handle), slot.highHalf(handle));
+    this.replace(index, meta, slot.lowHalf(handle), slot.highHalf(handle), checksum);
   }
 
   /** Points all the members of a new group at it. */
@@ -109,7 +152,7 @@ export class PageStore {
   }
 
   putBacked(index: number, { position, sizeBytes, checksum }: BackedObject, priority: number): void {
-    this.backing?.retain(position, sizeBytes);
+    this.backing?.retain(position, sizeBytes, checksum);
     const meta = metaFor(Kind.backed, priority, sizeBytes) | slot.positionMeta(position);
     this.replace(index, meta, slot.positionLow(position), checksum);
   }
@@ -117,6 +160,16 @@ export class PageStore {
   /** Frees a stored page. */
   drop(index: number): void {
     this.replace(index, Kind.empty, 0, 0);
+  }
+
+  /** Loses the page once the caller is through: other threads may be reading the pool, which must stand still. */
+  noteDamage(index: number): void {
+    if (this.damaged.size === 0) queueMicrotask(() => this.loseDamaged());
+    this.damaged.add(index);
+  }
+
+  noteCompaction(): void {
+    this.counters.compactedPages = this.compactedPages;
   }
 
   /** For a stored page, whose meta word is given. */
@@ -142,14 +195,32 @@ export class PageStore {
     return Math.min(PAGE_BYTES, this.groups.table.sizeBytes(id) / this.groups.table.liveCount(id));
   }
 
+  /** Where any thread may read a pooled page's stored bytes, until the pool changes. If 0, it takes `load`. */
+  locate(index: number, meta: number): Address {
+    return meta & slot.UNVERIFIED ? 0 : this.pool.locate(this.slots.handle(index));
+  }
+
+  /** Copies a pooled page's stored bytes. False if they are damaged. */
+  copyStored(index: number, meta: number, target: Address): boolean {
+    const { slots } = this;
+    this.pool.read(slots.handle(index), target, sizeOf(meta));
+    const isIntact = this.checksumOf(target, sizeOf(meta)) === slots.checksum(index);
+    if (isIntact) slots.clearFlag(index, slot.UNVERIFIED);
+    else this.noteDamage(index);
+    return isIntact;
+  }
+
   /** Produces a page without I/O. False if its copy is damaged or only on the backing store. */
   load(index: number, meta: number, target: Address): boolean {
     const { slots } = this;
     switch (kindOf(meta)) {
       case Kind.pooled: {
-        const handle = slots.handle(index);
-        let source = this.pool.locate(handle);
-        if (source === 0) this.pool.read(handle, (source = this.scratch.address), sizeOf(meta));
+        let source = this.locate(index, meta);
+        if (source === 0) {
+          source = this.scratch.address;
+          if ((meta & slot.UNVERIFIED) === 0) this.pool.read(slots.handle(index), source, sizeOf(meta));
+          else if (!this.copyStored(index, meta, source)) return false;
+        }
         return this.decode(source, sizeOf(meta), priorityOf(meta), target);
       }
       case Kind.grouped:
@@ -178,30 +249,47 @@ export class PageStore {
     yield this.closeCodecs();
     yield* this.slots.destroy();
     yield this.groups.table.clear();
-    yield this.backing?.blocks.destroy();
+    yield this.backing?.destroy();
     while (this.pool.destroySlice()) yield;
   }
 
-  private closeCodecs(): void {
+  closeCodecs(): void {
     for (const codec of this.codecs.splice(0)) if (codec) this.environment.threads.closeCodec(codec);
+  }
+
+  private openCodec(priority: number, spec: CodecSpec): void {
+    this.codecs[priority] = this.environment.threads.openCodec(spec);
+  }
+
+  private loseDamaged(): void {
+    const lost = [...this.damaged];
+    this.damaged.clear();
+    for (const index of lost) this.replace(index, Kind.lost, 0, 0);
+    if (lost.length === 0) return;
+    const more = lost.length > 1 ? ` and ${lost.length - 1} more` : '';
+    this.environment.onFault(
+      `page ${lost[0]}${more} failed a checksum; reads fail until it is written again`,
+    );
   }
 
   private tierOfCopy(meta: number, low: number): number {
     const kind = kindOf(meta);
     if (kind === Kind.pooled) return priorityOf(meta) === 0 ? TierIndex.fast : TierIndex.recompressed;
     if (kind === Kind.grouped) return this.groups.tierOf(low);
+    if (kind === Kind.lost) return TierIndex.lost;
     return kind === Kind.same ? TierIndex.same : TierIndex.backing;
   }
 
-  private replace(index: number, meta: number, low: number, high: number): void {
+  private replace(index: number, meta: number, low: number, high: number, checksum = 0): void {
     const { slots, counters } = this;
+    if (this.damaged.size > 0) this.damaged.delete(index);
     const oldMeta = slots.meta(index);
     const oldLow = oldMeta === 0 ? 0 : slots.low(index);
     const oldHigh = oldMeta === 0 ? 0 : slots.high(index);
     if (meta === Kind.empty) {
       slots.clear(index);
     } else {
-      slots.set(index, meta, low, high);
+      slots.set(index, meta, low, high, checksum);
       counters.tierPages[this.tierOfCopy(meta, low)]++;
     }
     if (oldMeta === 0) return;
@@ -214,7 +302,7 @@ export class PageStore {
     } else if (kindOf(oldMeta) === Kind.grouped) {
       this.groups.dropMember(oldLow, index, oldHigh);
     } else if (kindOf(oldMeta) === Kind.backed) {
-      this.backing?.release(slot.positionOf(oldMeta, oldLow), sizeOf(oldMeta));
+      this.backing?.release(slot.positionOf(oldMeta, oldLow), sizeOf(oldMeta), oldHigh);
     }
   }
 }

@@ -6,6 +6,7 @@ const PAYLOAD_BYTES = PAGE_BYTES - LINK_BYTES;
 
 const linkedPieces = (sizeBytes: number): number =>
   Math.max(0, Math.ceil((sizeBytes - PAGE_BYTES) / PAYLOAD_BYTES));
+export const piecesOf = (sizeBytes: number): number => linkedPieces(sizeBytes) + 1;
 const tailBytes = (sizeBytes: number): number => sizeBytes - linkedPieces(sizeBytes) * PAYLOAD_BYTES;
 
 /**
@@ -46,16 +47,25 @@ export class PieceChains {
     this.pool.read(head, target, tailBytes(sizeBytes));
   }
 
-  handles(head: Handle, sizeBytes: number): Handle[] {
-    const handles = [head];
-    for (let pieces = linkedPieces(sizeBytes); pieces > 0; pieces--) {
-      this.pool.read(head, this.piece.address, PAGE_BYTES);
-      handles.push((head = this.link[0]));
+  /** Stops before the first piece that `accept` refuses, without reading it. */
+  handles(head: Handle, sizeBytes: number, accept?: (piece: Handle, sizeBytes: number) => boolean): Handle[] {
+    const handles: Handle[] = [];
+    for (let pieces = linkedPieces(sizeBytes); pieces >= 0; pieces--) {
+      if (accept?.(head, pieces > 0 ? PAGE_BYTES : tailBytes(sizeBytes)) === false) break;
+      handles.push(head);
+      if (pieces > 0) head = this.linkIn(head);
     }
     return handles;
   }
 
   free(head: Handle, sizeBytes: number): void {
     for (const handle of this.handles(head, sizeBytes)) this.pool.free(handle);
+  }
+
+  private linkIn(piece: Handle): Handle {
+    const address = this.pool.locate(piece);
+    if (address === 0) this.pool.read(piece, this.piece.address, PAGE_BYTES);
+    else copyMemory(this.piece.address, address, LINK_BYTES);
+    return this.link[0];
   }
 }

@@ -1,19 +1,22 @@
 import { Region } from '../../linux/memory.js';
+import type { State } from '../../linux/state.js';
 
-export const SLOT_BYTES = 16;
+export const WORDS_BYTES = 16;
+const CHECKS_BYTES = 8;
+/** A slot with its checks. */
+export const SLOT_BYTES = WORDS_BYTES + CHECKS_BYTES;
 export const SEGMENT_SHIFT = 22;
 export const SEGMENT_SLOTS = 1 << SEGMENT_SHIFT;
 export const LEAF_SHIFT = 8;
 export const LEAF_SLOTS = 1 << LEAF_SHIFT;
 
-const LEAVES = SEGMENT_SLOTS / LEAF_SLOTS;
-const LEAF_BYTES = LEAF_SLOTS * SLOT_BYTES;
-const SLOTS_BYTES = LEAVES * LEAF_BYTES;
-// After the slots comes an index: two bitmaps of the leaves, then a record of two 16-bit words for each leaf.
+export const LEAVES = SEGMENT_SLOTS / LEAF_SLOTS;
+// The index is two bitmaps of the leaves, then a record of two 16-bit words for each leaf.
 const BITMAP_BYTES = LEAVES / 8;
 const RECORD_BYTES = 4;
 const INDEX_BYTES = 2 * BITMAP_BYTES + LEAVES * RECORD_BYTES;
 const RELEASE_STEP_BYTES = 2 ** 21;
+const RELEASE_STEP_LEAVES = RELEASE_STEP_BYTES / (LEAF_SLOTS * WORDS_BYTES);
 
 /** The first leaf from `leaf` on whose bit is set, or the number of leaves. */
 export function nextLeaf(bitmap: Int32Array, leaf: number): number {
@@ -24,21 +27,62 @@ export function nextLeaf(bitmap: Int32Array, leaf: number): number {
   return LEAVES;
 }
 
-/** The slots of 16 GiB of a device, in one mapping. A host page of it is resident while one of its leaves is in use. */
+/** The slots' words or their checks: a part of the state, of which a host page is resident while a leaf in it is in use. */
+class Column {
+  readonly region: Region;
+  readonly leavesPerPage: number;
+  private readonly leafBytes: number;
+
+  constructor(state: State, name: string, slotBytes: number, hostPageBytes: number) {
+    this.region = state.part(name, SEGMENT_SLOTS * slotBytes);
+    this.leafBytes = LEAF_SLOTS * slotBytes;
+    this.leavesPerPage = hostPageBytes / this.leafBytes;
+  }
+
+  firstInPageOf(leaf: number): number {
+    return leaf - (leaf % this.leavesPerPage);
+  }
+
+  release(firstLeaf: number, leaves: number): void {
+    this.region.release(firstLeaf * this.leafBytes, leaves * this.leafBytes);
+  }
+
+  /** For each leaf, whether it has memory. Reading one that has none would give it some. */
+  filledLeaves(): Uint8Array {
+    const filled = new Uint8Array(LEAVES);
+    for (const [start, end] of this.region.filledRanges())
+      filled.fill(1, start / this.leafBytes, end / this.leafBytes);
+    return filled;
+  }
+}
+
+/** The slots of 16 GiB of a device, and an index of them that each daemon makes for itself. */
 export class SlotSegment {
-  private readonly region = new Region(SLOTS_BYTES + INDEX_BYTES);
-  readonly words = new Int32Array(this.region.buffer, 0, SLOTS_BYTES / 4);
+  readonly columns: readonly [words: Column, checks: Column];
+  readonly words: Int32Array;
+  readonly checks: Int32Array;
+  private readonly index = new Region(INDEX_BYTES);
   /** A bit for each leaf with a stored page, and for each with a marked window. */
-  readonly usedLeaves = new Int32Array(this.region.buffer, SLOTS_BYTES, BITMAP_BYTES / 4);
-  readonly markedLeaves = new Int32Array(this.region.buffer, SLOTS_BYTES + BITMAP_BYTES, BITMAP_BYTES / 4);
+  readonly usedLeaves = new Int32Array(this.index.buffer, 0, BITMAP_BYTES / 4);
+  readonly markedLeaves = new Int32Array(this.index.buffer, BITMAP_BYTES, BITMAP_BYTES / 4);
   /** For each leaf, how many pages it stores, and a mask of its marked windows. */
-  private readonly records = new Uint16Array(this.region.buffer, SLOTS_BYTES + 2 * BITMAP_BYTES, LEAVES * 2);
+  private readonly records = new Uint16Array(this.index.buffer, 2 * BITMAP_BYTES, LEAVES * 2);
   leaves = 0;
   residentBytes = 0;
   /** A bit for each host page of the index that has been written to. */
   private indexPages = 0;
 
-  constructor(private readonly hostPageBytes: number) {}
+  constructor(
+    state: State,
+    private readonly hostPageBytes: number,
+  ) {
+    this.columns = [
+      new Column(state, 'words', WORDS_BYTES, hostPageBytes),
+      new Column(state, 'checks', CHECKS_BYTES, hostPageBytes),
+    ];
+    this.words = new Int32Array(this.columns[0].region.buffer);
+    this.checks = new Int32Array(this.columns[1].region.buffer);
+  }
 
   storedIn(leaf: number): number {
     return this.records[leaf * 2];
@@ -55,24 +99,25 @@ export class SlotSegment {
   }
 
   /** Whether the host page that holds a leaf is resident. */
-  holdsPageOf(leaf: number): boolean {
-    const leavesPerPage = this.hostPageBytes / LEAF_BYTES;
-    const first = leaf - (leaf % leavesPerPage);
-    for (let other = first; other < first + leavesPerPage; other++) if (this.storedIn(other) > 0) return true;
+  holdsPageOf(leaf: number, column = this.columns[0]): boolean {
+    const first = column.firstInPageOf(leaf);
+    for (let other = first; other < first + column.leavesPerPage; other++)
+      if (this.storedIn(other) > 0) return true;
     return false;
   }
 
-  /** Counts a new page in a leaf. Both this and `removeFrom` return the change in `residentBytes`. */
-  addTo(leaf: number): number {
+  /** Counts new pages in a leaf. Both this and `removeFrom` return the change in `residentBytes`. */
+  addTo(leaf: number, pages = 1): number {
     const beforeBytes = this.residentBytes;
     if (this.storedIn(leaf) === 0) {
-      if (!this.holdsPageOf(leaf)) this.residentBytes += this.hostPageBytes;
+      for (const column of this.columns)
+        if (!this.holdsPageOf(leaf, column)) this.residentBytes += this.hostPageBytes;
       this.usedLeaves[leaf >> 5] |= 1 << leaf;
       this.leaves++;
       this.countIndexAt(0);
       this.countIndexAt(2 * BITMAP_BYTES + leaf * RECORD_BYTES);
     }
-    this.records[leaf * 2]++;
+    this.records[leaf * 2] += pages;
     return this.residentBytes - beforeBytes;
   }
 
@@ -81,22 +126,30 @@ export class SlotSegment {
     const { residentBytes, hostPageBytes } = this;
     this.usedLeaves[leaf >> 5] &= ~(1 << leaf);
     this.setMarks(leaf, 0);
-    if (--this.leaves === 0) {
-      this.region.releaseAll();
-      this.residentBytes = this.indexPages = 0;
-    } else if (!this.holdsPageOf(leaf)) {
-      this.region.release(leaf * LEAF_BYTES - ((leaf * LEAF_BYTES) % hostPageBytes), hostPageBytes);
-      this.residentBytes -= hostPageBytes;
-    }
+    if (--this.leaves === 0) this.releaseAll();
+    else
+      for (const column of this.columns)
+        if (this.releaseIfUnused(leaf, column)) this.residentBytes -= hostPageBytes;
     return this.residentBytes - residentBytes;
+  }
+
+  releaseIfUnused(leaf: number, column: Column): boolean {
+    if (this.holdsPageOf(leaf, column)) return false;
+    column.release(column.firstInPageOf(leaf), column.leavesPerPage);
+    return true;
   }
 
   /** Gives everything back, a short step at a time. */
   *destroy(): Generator<void> {
-    const steps = this.residentBytes > RELEASE_STEP_BYTES ? SLOTS_BYTES / RELEASE_STEP_BYTES : 0;
-    for (let step = 0; step < steps; step++)
-      yield this.region.release(step * RELEASE_STEP_BYTES, RELEASE_STEP_BYTES);
-    yield this.region.releaseAll();
+    for (let leaf = 0; this.residentBytes > RELEASE_STEP_BYTES && leaf < LEAVES; leaf += RELEASE_STEP_LEAVES)
+      for (const column of this.columns) yield column.release(leaf, RELEASE_STEP_LEAVES);
+    yield this.releaseAll();
+  }
+
+  private releaseAll(): void {
+    for (const { region } of this.columns) region.releaseAll();
+    this.index.releaseAll();
+    this.residentBytes = this.indexPages = 0;
   }
 
   private countIndexAt(offset: number): void {

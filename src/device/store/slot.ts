@@ -6,9 +6,13 @@
  *   pooled    the pool's handle                          12 stored size - 1
  *   grouped   the group's number, its next live member    5 top of the backing position, or ordinal in the group
  *   backed    backing position / 16, checksum             6 rest of the access time
+ *   lost      nothing: it was found damaged
+ *
+ * Two more words lie in a table of their own, out of reach of a stray write that wipes the slot: the slot's
+ * check word, which is zero only if it is empty, and the checksum of a pooled page's stored bytes.
  */
 
-export const Kind = { empty: 0, same: 1, pooled: 2, grouped: 3, backed: 4 } as const;
+export const Kind = { empty: 0, same: 1, pooled: 2, grouped: 3, backed: 4, lost: 5 } as const;
 
 export const IDLE = 1 << 5;
 export const INCOMPRESSIBLE = 1 << 6;
@@ -16,6 +20,8 @@ export const INCOMPRESSIBLE = 1 << 6;
 export const CLAIMED = 1 << 7;
 /** Read since it left the fast tier, so that one pass over cold data is told apart from data turning hot. */
 export const READ_WHILE_COLD = 1 << 8;
+/** Of a pooled page only: it was adopted, and its bytes have yet to be held against their checksum. */
+export const UNVERIFIED = 1 << 21;
 
 export const TIME_SHIFT = 26;
 export const TIME_UNIT_MS = 64;
@@ -28,6 +34,12 @@ const WORD_RANGE = 2 ** 32;
 export const kindOf = (meta: number): number => meta & 7;
 export const priorityOf = (meta: number): number => (meta >> 3) & 3;
 export const sizeOf = (meta: number): number => ((meta >> 9) & 0xfff) + 1;
+
+const TRUTH_BITS = ((1 << TIME_SHIFT) - 1) & ~(IDLE | INCOMPRESSIBLE | CLAIMED | READ_WHILE_COLD);
+
+/** The bits that say where a page is. The rest change in place, and no check covers them. */
+export const truthOf = (meta: number): number =>
+  meta & (kindOf(meta) === Kind.pooled ? TRUTH_BITS & ~UNVERIFIED : TRUTH_BITS);
 
 export const metaFor = (kind: number, priority: number, sizeBytes: number): number =>
   kind | (priority << 3) | ((sizeBytes - 1) << 9);

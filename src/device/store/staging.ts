@@ -21,6 +21,7 @@ export class Staging {
   /** A pooled page's handle, or the two halves of a same-filled page's word. */
   private readonly handles: Float64Array;
   private readonly halves: Int32Array;
+  private readonly checksums: Int32Array;
 
   constructor(
     private readonly store: PageStore,
@@ -29,6 +30,7 @@ export class Staging {
     this.sizes = new Int16Array(maxPages);
     this.handles = new Float64Array(maxPages);
     this.halves = new Int32Array(this.handles.buffer);
+    this.checksums = new Int32Array(maxPages);
   }
 
   /** Takes the next page and what `compressPage` made of it. False if the pool has no room. */
@@ -44,9 +46,11 @@ export class Staging {
       const huge = compressedBytes === 0 || compressedBytes >= store.pool.hugeSizeBytes;
       const sizeBytes = huge ? PAGE_BYTES : compressedBytes;
       const ceilingBytes = store.policy?.ceilingBytes ?? store.limitBytes;
-      const handle = store.keep(huge ? page : compressed, sizeBytes, ceilingBytes);
+      const source = huge ? page : compressed;
+      const handle = store.keep(source, sizeBytes, ceilingBytes);
       if (handle === NO_HANDLE) return false;
       this.handles[count] = handle;
+      this.checksums[count] = store.checksumOf(source, sizeBytes);
       this.sizes[count] = sizeBytes;
       this.pooledBytes += sizeBytes;
     }
@@ -62,7 +66,7 @@ export class Staging {
       const sizeBytes = this.sizes[item];
       if (sizeBytes === SAME_FILLED) store.putSame(index, this.halves[item * 2], this.halves[item * 2 + 1]);
       else if (item < firstPooled) store.putBacked(index, this.backed[item], 0);
-      else store.putPooled(index, this.handles[item], sizeBytes, 0, 0);
+      else store.putPooled(index, this.handles[item], sizeBytes, this.checksums[item], 0, 0);
       if (sizeBytes === PAGE_BYTES) store.counters.hugePagesSince++;
       store.slots.touch(index, nowMs);
     }
@@ -80,7 +84,7 @@ export class Staging {
   /** Switches the first of the `pooled` pages to its copy on the backing store. False if the write has ended. */
   moveToBacking(item: number, copy: BackedObject): boolean {
     if (item >= this.count) return false;
-    this.store.backing?.retain(copy.position, copy.sizeBytes);
+    this.store.backing?.retain(copy.position, copy.sizeBytes, copy.checksum);
     this.backed[item] = copy;
     this.firstPooled = item + 1;
     this.store.pool.free(this.handles[item]);
@@ -95,7 +99,9 @@ export class Staging {
       if (this.sizes[item] !== SAME_FILLED) store.pool.free(this.handles[item]);
     }
     if (this.firstPooled > 0)
-      backed.splice(0).forEach((copy) => store.backing?.release(copy.position, copy.sizeBytes));
+      backed
+        .splice(0)
+        .forEach((copy) => store.backing?.release(copy.position, copy.sizeBytes, copy.checksum));
     this.count = this.pooledBytes = this.firstPooled = 0;
   }
 }

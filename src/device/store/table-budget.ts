@@ -5,8 +5,8 @@ import { SLOT_BYTES } from './slot-segment.js';
 import type { SlotTable } from './slot-table.js';
 
 /** However low mem_limit is, the table has room for 4 GiB of pages. */
-const MIN_ALLOWED_BYTES = 16 * 2 ** 20;
-/** What swap is sized at, at most. Its table is under 1% of RAM, and the kernel's zram would take it all at once. */
+const MIN_ALLOWED_BYTES = 2 ** 20 * SLOT_BYTES;
+/** What swap is sized at, at most. Its table is about 1% of RAM, and the kernel's zram would take it all at once. */
 const ORDINARY_DEVICE_BYTES = 2 * totalmem();
 
 /** `claim`'s answer when the table may not grow by that much. */

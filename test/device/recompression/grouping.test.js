@@ -186,16 +186,15 @@ t.test('a damaged group fails its own reads, and the others are repacked without
   const data = manyPages(random, 128, pageMakers.text);
   const rig = await groupedRig(t, data);
   const { groups } = rig.store;
-  const gather = groups.gather.bind(groups);
-  const damaged = rig.store.groupOf(0);
-  groups.gather = (id, target) => (id === damaged ? fillMemory(target, 0xff, PAGE) : gather(id, target));
+  const head = groups.table.place(rig.store.groupOf(0));
+  fillMemory(rig.store.pool.locate(head) + 100, 0xff, 8);
   await discard(
     rig,
     data,
     range(128).filter((index) => index % 4 > 0),
   );
   await rig.pass(6000);
-  t.has(rig.stats, { deadGroupMembers: 12, groups: 3 });
+  t.has(rig.stats, { deadGroupMembers: 0, groups: 2, lostPages: 4 });
   t.equal(groups.mostlyDeadGroups, 0);
   t.equal(await rig.read(0, PAGE), Outcome.ioError);
   t.ok(await rig.holds(16 * PAGE, data.subarray(16 * PAGE)));

@@ -6,6 +6,7 @@ import { SlotTable } from '../../../dist/device/store/slot-table.js';
 import { Kind } from '../../../dist/device/store/slot.js';
 import { hostPageBytes as realPageBytes } from '../../../dist/linux/memory.js';
 import { libc } from '../../../dist/linux/libc.js';
+import { State } from '../../../dist/linux/state.js';
 import { seededRandom } from '../../support/random.js';
 
 const mincore = libc.func('int mincore(uintptr_t, size_t, void *)');
@@ -24,7 +25,7 @@ const pagesHolding = (items, itemBytes, pageBytes) =>
 for (const pageBytes of [4096, 16384, 65536].filter((bytes) => bytes >= realPageBytes)) {
   t.test(`the slot table with host pages of ${pageBytes}`, async (t) => {
     const random = seededRandom(pageBytes);
-    const slots = new SlotTable(2 ** 32, pageBytes);
+    const slots = new SlotTable(2 ** 32, pageBytes, State.private());
     const kinds = new Map();
     const anyIndex = () =>
       random.pick([0, 0, 2 ** 22 - 3000, 2 ** 31, 2 ** 32 - 2 ** 16]) + random.below(2 ** 16);
@@ -50,11 +51,16 @@ for (const pageBytes of [4096, 16384, 65536].filter((bytes) => bytes >= realPage
     t.same(wrong, []);
     t.ok([...kinds].every(([index, kind]) => slots.meta(index) === kind && slots.low(index) >>> 0 === index));
     const segments = slots.segments.filter(Boolean);
-    const slotsBytes = segments.reduce(
-      (sum, { region }) => sum + residentBytes(region, 2 ** 26, pageBytes),
-      0,
-    );
-    t.equal(slotsBytes, pagesHolding(kinds.keys(), 16, pageBytes) * pageBytes);
+    let slotsBytes = 0;
+    for (const [column, slotBytes] of [16, 8].entries()) {
+      const regions = segments.map(({ columns }) => columns[column].region);
+      const bytes = regions.reduce(
+        (sum, region) => sum + residentBytes(region, region.sizeBytes, pageBytes),
+        0,
+      );
+      t.equal(bytes, pagesHolding(kinds.keys(), slotBytes, pageBytes) * pageBytes);
+      slotsBytes += bytes;
+    }
     const indexBytes = slots.residentBytes - slotsBytes;
     t.ok(indexBytes > 0 && indexBytes <= segments.length * 4 * pageBytes);
     for (const index of kinds.keys()) slots.clear(index);
@@ -63,9 +69,9 @@ for (const pageBytes of [4096, 16384, 65536].filter((bytes) => bytes >= realPage
 
   t.test(`the group table with host pages of ${pageBytes}`, async (t) => {
     const random = seededRandom(pageBytes);
-    const table = new GroupTable(pageBytes);
+    const table = new GroupTable(2 ** 20, pageBytes, State.private());
     const ids = new Set();
-    const add = () => ids.add(table.add([0], { priority: 1, filter: 0, capacity: 16, sizeBytes: 100 }, 2));
+    const add = () => ids.add(table.add([0], { priority: 1, filter: 0, capacity: 16, sizeBytes: 100 }, 2, 0));
     const remove = (id) => (table.countDeath(id, 0), table.remove(id), ids.delete(id));
     for (let group = 0; group < 20_000; group++) add();
     for (const id of ids) if (!random.chance(0.0005)) remove(id);
