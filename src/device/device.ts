@@ -1,3 +1,4 @@
+import { closeSync } from 'node:fs';
 import type { CodecSpec } from '../codec/codec.js';
 import { availableCodecNames, checkCodecSpec, resolveCodecName } from '../codec/registry.js';
 import { fastestChecksumName } from '../linux/checksum.js';
@@ -33,7 +34,7 @@ import { openStore } from './store/open-store.js';
 import { markIdle } from './store/scan.js';
 import { Mutex } from './turns.js';
 import { compactPool } from './upkeep.js';
-import type { BackingFile } from './writeback/backing-store.js';
+import type { BackingFile, BackingRecord } from './writeback/backing-store.js';
 import { reopenBacking } from './writeback/open-backing.js';
 import { checkRanges, writeBack, type WritebackRequest } from './writeback/writeback.js';
 
@@ -285,21 +286,19 @@ export class Device implements BlockDevice {
 
   /** Becomes the device that its folder holds, and returns the record. If it throws, the pages are still there. */
   async adopt(): Promise<Sections> {
-    const { record, environment } = this;
+    const { record } = this;
     record.isFrozen = this.hasLeftovers = true;
     try {
       const sections = record.read();
       const saved = checkSavedSettings(sections);
       const settings = this.defaultSettings();
       settings.restore(saved);
-      const heldFd = environment.heldFiles?.find(heldBackingName(this.name));
-      const reopen = environment.reopenBacking ?? reopenBacking;
-      settings.backingFile = saved.backing && (await reopen(saved.backing, environment.onFault, heldFd));
+      settings.backingFile = saved.backing && (await this.reopenBacking(saved.backing));
       record.removeLeftovers(saved.layout?.folder);
       if (saved.layout) this.start(saved.layout, settings);
       this.settings = settings;
       this.hasLeftovers = false;
-      if (heldFd === undefined || !saved.backing) this.holdBacking();
+      this.holdBacking();
       this.onStartOrReset(this.started);
       return sections;
     } finally {
@@ -487,6 +486,14 @@ export class Device implements BlockDevice {
   private dropLeftovers(): void {
     if (this.hasLeftovers) this.record.removeLeftovers(this.settings.layout?.folder);
     this.hasLeftovers = false;
+  }
+
+  private async reopenBacking(saved: BackingRecord): Promise<BackingFile> {
+    const { heldFiles, onFault, reopenBacking: reopen = reopenBacking } = this.environment;
+    const heldFd = heldFiles?.find(heldBackingName(this.name));
+    const file = await reopen(saved, onFault, heldFd);
+    if (heldFd !== undefined && heldFd !== file.fd) closeSync(heldFd);
+    return file;
   }
 
   /** The claim on a backing store lasts only while someone has it open. */

@@ -14,9 +14,11 @@ export const MAX_DISK_BYTES = 2 ** 44;
 
 /** Someone who outlives the daemon, and keeps files open for the next one. */
 export interface HeldFiles {
+  /** Keeps a copy of its own, in place of any that has the name. */
   hold(name: string, fd: number): void;
   /** Does nothing for a name that is not held. */
   drop(name: string): void;
+  /** A new descriptor, for the caller to close. */
   find(name: string): number | undefined;
 }
 

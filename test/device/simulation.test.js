@@ -1,9 +1,11 @@
-// Interleaves requests with every kind of background work and failure. SEED=N replays one run; SEEDS=N runs more.
+// Interleaves requests with every kind of background work, failures, reloads, crashes and stray writes.
+// SEED=N replays one run; SEEDS=N runs more.
 import t from 'tap';
 import { FILTER_NAMES } from '../../dist/codec/filters.js';
 import { Outcome } from '../../dist/device/block-device.js';
 import { poolNames } from '../../dist/pool/registry.js';
 import { auditDevice } from '../support/audit-device.js';
+import { CrashRig, findLeaks, readPages } from '../support/crash-rig.js';
 import { makeRig, turn } from '../support/device-rig.js';
 import { DiskModel } from '../support/disk-model.js';
 import { FakeClock } from '../support/fake-clock.js';
@@ -12,6 +14,10 @@ import { seededRandom } from '../support/random.js';
 
 const PAGES = 600;
 const STEPS = 700;
+/** INTENSITY=N makes crashes and stray writes that many times as frequent. */
+const INTENSITY = Number(process.env.INTENSITY ?? 1);
+const CRASH_CHANCE = INTENSITY / 12_000;
+const STRAY_ROUNDS = 4 * INTENSITY;
 const EXPECTED_REFUSALS = ['EAGAIN', 'EINTR', 'EIO', 'ENOSPC', 'ENODEV'];
 const contents = Array.from({ length: 200 }, (_, seed) => anyPage(seededRandom(seed)));
 const contentsForFilters = Object.values(pagesForFilter).map((maker) =>
@@ -150,6 +156,19 @@ class Simulation {
     this.surprises.push(...auditDevice(this.rig)[0].faultyGroups);
   }
 
+  /** Requests keep coming while the device is suspended, and wait for it. */
+  async failedReload() {
+    const { device } = this.rig;
+    const suspended = device.suspend();
+    this.transfer('write');
+    if (this.random.chance(0.8)) await suspended;
+    this.transfer('read');
+    await device.resume();
+    // Listeners have been told again of the requests that waited.
+    this.announced = [];
+    totals.reloads++;
+  }
+
   async step() {
     const roll = this.random.below(100);
     if (roll < 25) this.transfer('write');
@@ -161,6 +180,7 @@ class Simulation {
     else if (roll < 76) await Promise.all(this.requests);
     else if (roll < 79) this.free();
     else if (roll < 82) this.inspectGroups();
+    else if (roll === 82 && this.random.chance(0.3)) await this.failedReload();
     else for (let turns = this.random.below(12); turns >= 0; turns--) await turn();
   }
 }
@@ -177,17 +197,54 @@ const totals = {
   backingRead: 0,
   freed: 0,
   notFreed: 0,
+  reloads: 0,
+  crashes: 0,
+  damagedPages: 0,
   ...Object.fromEntries(FILTER_NAMES.flatMap((name) => [name, `${name} on disk`]).map((name) => [name, 0])),
 };
 const seeds = process.env.SEED
   ? [Number(process.env.SEED)]
   : [...Array(Number(process.env.SEEDS ?? 21)).keys()];
 
+/** What a wild pointer might do, somewhere in a random part of the state that a crash left. */
+function writeAstray({ image }, random) {
+  const ranges = random.pick(image.parts.filter((part) => part.ranges.length > 0)).ranges;
+  const { bytes } = random.pick(ranges);
+  const used = bytes.findLastIndex((byte) => byte !== 0) + 1;
+  const at = random.below(used || bytes.length);
+  const end = Math.min(bytes.length, at + random.pick([1, 4, 16, 100, PAGE, 3 * PAGE]));
+  random.pick([
+    () => (bytes[at] ^= 1 << random.below(8)),
+    () => bytes.fill(0, at - (at % 16), end),
+    () => bytes.set(random.bytes(end - at), at),
+    () => bytes.copyWithin(at - (at % 16), 16 * random.below(used / 16), used - 1 - random.below(used)),
+  ])();
+}
+
+/** Every page is right or gives EIO, and the failures outlast the next crash. */
+async function checkStrayWrites(crashRig, random) {
+  const crash = crashRig.crash();
+  for (let writes = random.between(1, 6); writes > 0; writes--) writeAstray(crash, random);
+  const failedIn = (pages) => [...pages.keys()].filter((index) => pages[index] === Outcome.ioError);
+  return crashRig.adopt(crash, async (rig, memory) => {
+    const pages = await readPages(rig);
+    const failed = failedIn(pages);
+    totals.damagedPages += failed.length;
+    const failedNext = await crashRig.adopt({ ...crash, image: memory.copy() }, async (next) => failedIn(await readPages(next)));
+    return [
+      ...crashRig.wrongPages(pages, crash).map((index) => `page ${index} is wrong`),
+      ...failed.filter((index) => rig.device.extentAt(index * PAGE, PAGE).state !== 'data').map((index) => `page ${index} is a hole`),
+      ...(failedNext.join() === failed.join() ? [] : [`pages ${failed} failed, and then ${failedNext}`]),
+      ...(await findLeaks(rig, memory)),
+    ];
+  });
+}
+
 for (const seed of seeds) {
   const pool = poolNames[seed % poolNames.length];
   t.test(`seed ${seed}, ${pool}`, async (t) => {
     const random = seededRandom(seed);
-    const rig = await makeRig(t, {
+    const options = {
       pages: PAGES,
       pool,
       algorithm: random.pick(['lz4', 'lz4', 'zstd']),
@@ -198,13 +255,25 @@ for (const seed of seeds) {
       threadCount: seed % 10 === 9 ? 3 : 1,
       hostPageBytes: random.pick([PAGE, 4 * PAGE, 16 * PAGE]),
       clock: new FakeClock({ tickMs: 0.2 }),
-    });
+    };
+    // Watching every store is slow, so one run in three does.
+    const crashRig = seed % 3 === 0 ? await CrashRig.make(t, options) : undefined;
+    const rig = crashRig?.rig ?? (await makeRig(t, options));
     const simulation = new Simulation(rig, random);
-    for (let step = 0; step < STEPS; step++) await simulation.step();
+    if (crashRig) crashRig.shouldCrash = (name) => random.chance(CRASH_CHANCE * (/pool\/|counters/.test(name) ? 0.1 : 1));
+    for (let step = 0; step < STEPS; step++) {
+      await simulation.step();
+      if (!crashRig?.crashes.length) continue;
+      totals.crashes += crashRig.crashes.length;
+      simulation.surprises.push(...(await crashRig.checkAll()));
+    }
+    if (crashRig) crashRig.shouldCrash = () => false;
     const requests = await Promise.all(simulation.requests);
     await Promise.all(simulation.operations);
     simulation.failing = rig.tiering.auto = false;
     await rig.device.started.settled();
+    for (let round = 0; crashRig && round < STRAY_ROUNDS; round++)
+      simulation.surprises.push(...(await checkStrayWrites(crashRig, random)));
 
     const model = new DiskModel();
     const everything = { operation: 'read', offset: 0, length: PAGES * PAGE };
