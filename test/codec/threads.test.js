@@ -134,6 +134,23 @@ t.test('a thread that is needed again and again ends ever more seldom', async (t
   t.ok(started.size > 1 && started.size < 10, `${started.size} threads for 50 bursts`);
 });
 
+t.test('a stop lets a thread that is still starting do its job, and end by itself', async (t) => {
+  const threads = await CompressionThreads.start(2, t.fail, 1);
+  const codec = threads.openCodec({ name: 'lz4' });
+  const memory = new Region(3 * PAGE);
+  threads.helpersFor(256, 8);
+  const [thread] = threads.workers;
+  const job = { sources: [memory.address], sourceBytes: PAGE, target: memory.address + PAGE };
+  const results = thread.compress(codec.id, job);
+  // Disarmed, since on a loaded machine the time limit may pass.
+  const terminations = t.capture(thread.worker, 'terminate');
+  const exited = once(thread.worker, 'exit');
+  const stopped = threads.stop();
+  t.same(terminations(), []);
+  await stopped;
+  t.same([await exited, (await results).length], [[0], 1]);
+});
+
 t.test('the number of threads has bounds', async (t) => {
   for (const count of [0, 1.5, 65])
     await t.rejects(CompressionThreads.start(count, t.fail), { code: 'EINVAL' });

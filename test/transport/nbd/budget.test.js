@@ -44,13 +44,22 @@ const STALLS = {
 
 const isSomeoneWaiting = ({ budget }) => budget.long.waiters.size + budget.working.waiters.size > 0;
 
+/** How many wait for memory, and how many for their client, depends on where each send was cut off. The sum does not. */
+const countHeldUp = ({ server, budget }) =>
+  [...server.connections].filter(
+    (connection) =>
+      budget.long.waiters.has(connection) ||
+      budget.working.waiters.has(connection) ||
+      connection.buffersAwaitingClient().length > 0,
+  ).length;
+
 for (const [what, bytes] of Object.entries(STALLS)) {
   t.test(`250 clients that stall with ${what} stay within the budget`, { timeout: 120_000 }, async (t) => {
     const watch = await startWatched(t, NEVER_MS);
     const honest = await watch.attached();
     const stalled = await watch.many(250);
     for (const client of stalled) client.socket.write(bytes);
-    await until(() => watch.budget.long.waiters.size + watch.budget.working.waiters.size > 180);
+    await until(() => isSomeoneWaiting(watch) && countHeldUp(watch) === stalled.length);
     const data = seededRandom(1).bytes(64 * KIB);
     for (let round = 0; round < 20; round++) {
       await honest.call({ command: CMD.write, offset: 40 * MIB, data });
