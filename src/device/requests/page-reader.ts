@@ -99,7 +99,7 @@ export class PageReader {
   private share(index: number, meta: number, target: Address): boolean {
     const { store } = this;
     if (kindOf(meta) !== Kind.pooled || sizeOf(meta) === PAGE_BYTES) return false;
-    const source = store.pool.locate(store.slots.handle(index));
+    const source = store.locate(index, meta);
     if (source !== 0) this.batch.add(store.codec(priorityOf(meta)), source, sizeOf(meta), target);
     return source !== 0;
   }
