@@ -91,7 +91,8 @@ export class GroupTable {
     const region = this.open();
     this.redo.replay((id, low, high, coding, checksum) => this.store(id, low, high, coding, checksum));
     for (const [start, end] of region.filledRanges())
-      for (let id = start / RECORD_BYTES; id < end / RECORD_BYTES; id++) this.words[id * 8 + LIVE] = 0;
+      for (let id = start / RECORD_BYTES; id < end / RECORD_BYTES; id++)
+ if (this.words[id * 8 + LIVE] !== 0) this.words[id * 8 + LIVE] = 0;
   }
 
   /** Makes a page the group's first live one. Returns the one that was, or -1 if the record is damaged. */
