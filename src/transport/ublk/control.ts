@@ -1,6 +1,7 @@
 import { closeSync, existsSync, openSync } from 'node:fs';
 import { release } from 'node:os';
 import { resolve } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { crc32 } from 'node:zlib';
 import { errnoCodeOf, errnoCodeOfNumber, ErrnoError, messageOf } from '../../linux/errno.js';
 import { Entry, LINKED, putUint64, RingOperation } from '../../linux/io-uring.js';
@@ -47,19 +48,24 @@ const Info = {
 };
 /** Deleting ends with a wait for the device's last user to close it, which nobody needs to see. */
 const DELETE_LIMIT_MS = 1000;
+/** A recovery may find the kernel with no memory for a helper thread. That must not cost the device. */
+const PASSING_ERRORS = ['ECANCELED', 'EAGAIN', 'ENOMEM', 'EINTR'];
+const MAX_ATTEMPTS = 100;
+const RETRY_MS = 100;
 /** The kernel cuts a longer discard into requests of this size. */
 const MAX_CLEAR_BYTES = 2 ** 30;
 
-/** The driver runs each command on a helper thread, so the caller's goes on serving. Resolves to `payload` as it left it. */
-export async function sendCommand(
-  name: keyof typeof CONTROL_COMMANDS,
+type CommandName = keyof typeof CONTROL_COMMANDS;
+
+/** Resolves to zero or a negative errno. The driver runs it on a helper thread, so the caller's goes on serving. */
+function submitCommand(
+  name: CommandName,
   id: number,
-  payload: Buffer = Buffer.alloc(0),
-): Promise<Buffer> {
-  const region = new Region(PAGE_BYTES);
-  payload.copy(region.bytes);
+  payload: Region,
+  payloadBytes: number,
+): Promise<number> {
   const fd = openSync(CONTROL_PATH, 'r+');
-  const result = await new Promise<number>((resolve) => {
+  return new Promise<number>((resolve) => {
     const { loop, id: owner } = RingLoop.join({
       complete(_, result) {
         loop.leave(owner);
@@ -71,14 +77,31 @@ export async function sendCommand(
     ring.submit();
     const at = ring.prepare(RingOperation.driverCommand | (isLimited ? LINKED : 0), fd, owner, 0);
     ring.entries[at + Entry.command] = CONTROL_COMMANDS[name];
-    ring.entries.set([id, NO_QUEUE | (payload.length << 16), 0, 0, process.pid, 0, 0, 0], at + Entry.payload);
-    putUint64(ring.entries, at + Entry.payload + 2, region.address);
+    // `struct ublksrv_ctrl_cmd`. The commands that start serving want to know the server.
+    ring.entries.set([id, NO_QUEUE | (payloadBytes << 16), 0, 0, process.pid, 0, 0, 0], at + Entry.payload);
+    putUint64(ring.entries, at + Entry.payload + 2, payload.address);
     if (isLimited) loop.limitLastEntry(DELETE_LIMIT_MS);
     else ring.submit();
   }).finally(() => closeSync(fd));
-  if (result >= 0) return Buffer.from(region.bytes.subarray(0, payload.length));
-  const code = errnoCodeOfNumber(-result);
-  throw new ErrnoError(code, `the ublk driver answered ${name} with ${code}`);
+}
+
+/** Resolves to `payload` as the driver left it. */
+export async function sendCommand(
+  name: CommandName,
+  id: number,
+  payload: Buffer = Buffer.alloc(0),
+): Promise<Buffer> {
+  const region = new Region(PAGE_BYTES);
+  for (let attempt = 1; ; attempt++) {
+    payload.copy(region.bytes);
+    const result = await submitCommand(name, id, region, payload.length);
+    if (result >= 0) return Buffer.from(region.bytes.subarray(0, payload.length));
+    const code = errnoCodeOfNumber(-result);
+    if (name === 'DEL_DEV' && code === 'EINTR') return payload;
+    if (!PASSING_ERRORS.includes(code) || attempt === MAX_ATTEMPTS)
+      throw new ErrnoError(code, `the ublk driver answered ${name} with ${code}`);
+    await sleep(RETRY_MS);
+  }
 }
 
 /** What went wrong with the first command, in a user's terms. */
@@ -204,6 +227,6 @@ export async function deleteUblkDevice(id: number): Promise<void> {
     await sendCommand('STOP_DEV', id);
     await sendCommand('DEL_DEV', id);
   } catch (error) {
-    if (!['ENODEV', 'EINTR', 'ECANCELED'].includes(errnoCodeOf(error) ?? '')) throw error;
+    if (errnoCodeOf(error) !== 'ENODEV') throw error;
   }
 }

@@ -1,8 +1,8 @@
 import { IO_URING_CALLS, RingOperation } from '../../linux/io-uring.js';
 import { CONTROL_COMMANDS, CONTROL_PATH } from './control.js';
 
-const CALLS = { mmap: { x64: 9, arm64: 222 }, read: { x64: 0, arm64: 63 } };
-const callOf = (name: keyof typeof CALLS): number => CALLS[name][process.arch as 'x64' | 'arm64'];
+export const PERL_CALLS = { mmap: { x64: 9, arm64: 222 }, read: { x64: 0, arm64: 63 } };
+const callOf = (name: keyof typeof PERL_CALLS): number => PERL_CALLS[name][process.arch as 'x64' | 'arm64'];
 
 /**
  * For `perl -e SCRIPT ID...`: stops each /dev/ublkbID that has no server, so that its requests fail. Only io_uring

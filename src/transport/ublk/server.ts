@@ -217,8 +217,14 @@ export class UblkServer {
     if (this.served.has(id)) throw new ErrnoError('EBUSY', `${path} is being served already`);
     await this.startRecovery(found);
     const device = exportName === undefined ? undefined : this.findExportOf(found, exportName);
-    this.serve(found, exportName, device);
-    await sendCommand('END_USER_RECOVERY', id);
+    try {
+      this.serve(found, exportName, device);
+      await sendCommand('END_USER_RECOVERY', id);
+    } catch (error) {
+      // Once this process has the queue no other can have it, and nothing else would end the requests' wait.
+      if (this.served.has(id)) await this.delete(id);
+      throw error;
+    }
     return { id, path };
   }
 

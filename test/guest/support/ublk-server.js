@@ -1,0 +1,51 @@
+// A UblkServer whose export `disk` is a file, so that it outlives the process.
+// Each line of input is a method and its arguments in JSON, and gets one line back.
+import { fstatSync, openSync, readSync, writeSync } from 'node:fs';
+import { createInterface } from 'node:readline';
+import koffi from 'koffi';
+import { Outcome } from '../../../dist/device/block-device.js';
+import { STOP_DEVICES_PERL } from '../../../dist/transport/ublk/last-resort.js';
+import { UblkServer } from '../../../dist/transport/ublk/server.js';
+
+const [path, socketPath, recoverable] = process.argv.slice(2);
+const fd = openSync(path, 'r+');
+let isStuck = false;
+let attached = 0;
+
+const transfer = (call) => (transfers) => {
+  if (isStuck) return transfers.outcomes.fill(Outcome.deferred);
+  const { count, offsets, lengths, addresses, outcomes } = transfers;
+  for (let index = 0; index < count; index++) {
+    call(fd, Buffer.from(koffi.view(BigInt(addresses[index]), lengths[index])), { position: offsets[index] });
+    outcomes[index] = Outcome.done;
+  }
+};
+const disk = {
+  sizeBytes: fstatSync(fd).size,
+  attach: () => attached++,
+  detach: () => attached--,
+  read: transfer(readSync),
+  write: transfer(writeSync),
+  enqueue: () => new Promise(() => {}),
+};
+const devices = { disk, other: disk, empty: { sizeBytes: 0 } };
+const exports = { names: () => Object.keys(devices), find: (name) => devices[name] };
+const server = new UblkServer(exports, console, { socketPath, recoverable: recoverable === 'yes' });
+const extras = {
+  stick: () => (isStuck = true),
+  attached: () => attached,
+  perl: () => STOP_DEVICES_PERL.replaceAll('\n', ' '),
+};
+
+for await (const line of createInterface(process.stdin)) {
+  const [method, ...values] = line.split(' ');
+  try {
+    const result = await (extras[method] ?? server[method]).apply(
+      server,
+      values.map((text) => JSON.parse(text)),
+    );
+    console.log(typeof result === 'string' ? result : JSON.stringify(result ?? null));
+  } catch (error) {
+    console.log(error.message);
+  }
+}
