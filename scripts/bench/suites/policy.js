@@ -3,10 +3,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { fill, randomReads, verify, whileReading } from '../support/clients.js';
 import { policyCounters, policySettled, startPolicy } from '../support/policy.js';
 import { MIB, PAGE_BYTES, startUzram } from '../support/servers.js';
+import { interleavedMedians } from '../support/statistics.js';
 
 export const title = 'The tiering policy';
 
 const COLD_SECONDS = 4;
+const FILL_ROUNDS = 3;
 const STRAY_SHARE = 0.01;
 const TIERS = ['fast', 'recompressed', 'grouped', 'backing'];
 
@@ -35,10 +37,7 @@ function readHotTenth(uzram, { corpus, quick }, warmUp) {
 }
 
 async function withoutLimit(context) {
-  const uzram = await startUzram(context, {
-    sizeBytes: context.corpus.sizeBytes,
-    flags: ['--algorithm', 'lz4'],
-  });
+  const uzram = await startWithLimit(context, 0);
   await fill(uzram, context.corpus);
   const hotTenth = await readHotTenth(uzram, context, async () => {
     await startPolicy(uzram, COLD_SECONDS);
@@ -48,19 +47,32 @@ async function withoutLimit(context) {
   return hotTenth;
 }
 
-async function throughLimit(context, limitBytes) {
-  const { corpus, scratch, quick } = context;
-  const flags = [
-    '--algorithm',
-    'lz4',
+/** With no limit, it has no policy and no backing file either. */
+function startWithLimit(context, limitBytes) {
+  const limited = [
     '--auto',
     '--mem-limit',
     `${limitBytes}`,
     '--backing-dev',
-    join(scratch, 'backing'),
+    join(context.scratch, 'backing'),
   ];
-  const uzram = await startUzram(context, { sizeBytes: corpus.sizeBytes, flags });
-  const seconds = await fill(uzram, corpus);
+  const flags = ['--algorithm', 'lz4', ...(limitBytes > 0 ? limited : [])];
+  return startUzram(context, { sizeBytes: context.corpus.sizeBytes, flags });
+}
+
+async function timeFill(context, limitBytes) {
+  const uzram = await startWithLimit(context, limitBytes);
+  const cpuBefore = uzram.cpuSeconds();
+  const seconds = await fill(uzram, context.corpus);
+  const cpuSeconds = uzram.cpuSeconds() - cpuBefore;
+  await uzram.stop();
+  return { seconds, cpuSeconds };
+}
+
+async function throughLimit(context, limitBytes) {
+  const { corpus, quick } = context;
+  const uzram = await startWithLimit(context, limitBytes);
+  await fill(uzram, corpus);
   await verify(uzram, corpus);
   const [, , writtenBlocks] = await uzram.columns('bd_stat');
   const hotTenth = await readHotTenth(uzram, context, () => sleep(quick ? 3000 : 10_000));
@@ -68,7 +80,6 @@ async function throughLimit(context, limitBytes) {
   const [, failedWrites] = await uzram.columns('io_stat');
   return {
     ...(await uzram.memory()),
-    seconds,
     failedWrites,
     writtenBytes: writtenBlocks * PAGE_BYTES,
     hotTenth,
@@ -78,6 +89,9 @@ async function throughLimit(context, limitBytes) {
 export async function run(context) {
   const corpusMiB = context.corpus.sizeBytes / MIB;
   const limitMiB = (corpusMiB * 48) / 512;
+  context.log('filling, with a limit and without');
+  const rounds = context.quick ? 1 : FILL_ROUNDS;
+  const fills = await interleavedMedians([0, limitMiB * MIB], rounds, (bytes) => timeFill(context, bytes));
   context.log(`through a limit of ${limitMiB} MiB`);
   const limited = await throughLimit(context, limitMiB * MIB);
   context.log('a hot tenth, and no limit');
@@ -87,12 +101,16 @@ export async function run(context) {
   ];
   return {
     method:
-      `nbdcopy writes the ${corpusMiB} MiB corpus through a \`mem_limit\` of ${limitMiB} MiB with \`--auto\` and a ` +
-      `backing file, which took ${limited.seconds.toFixed(1)} s, and every byte is read back and compared. For the ` +
+      `nbdcopy writes the ${corpusMiB} MiB corpus through a \`mem_limit\` of ${limitMiB} MiB with \`--auto\` and an ` +
+      `encrypted backing file, and every byte is read back and compared. Times are medians of ${rounds}. For the ` +
       `hot tenth, fio reads each of its pages once a second, and ${100 * STRAY_SHARE}% more fall anywhere. With the ` +
       `limit, that tenth starts out on the backing file; without, pages go cold after ${COLD_SECONDS} s. Reads are ` +
       'counted once the policy has had time to adapt.',
     tables: [
+      {
+        columns: ['Device', 'Fill, s', "The daemon's CPU time, s"],
+        rows: fills.map(({ seconds, cpuSeconds }, at) => [hotRuns[at][0], seconds, cpuSeconds]),
+      },
       {
         caption: 'Where reads were served from, with a hot tenth:',
         columns: ['Device', ...TIERS.map((tier) => `${tier}, %`), 'Pool, MiB'],
@@ -100,6 +118,11 @@ export async function run(context) {
       },
     ],
     targets: [
+      {
+        name: 'Time to fill, with the limit over without',
+        value: fills[1].seconds / fills[0].seconds,
+        atMost: 3,
+      },
       { name: 'Failed writes', value: limited.failedWrites, atMost: 0 },
       { name: 'mem_used_max', value: limited.peakBytes / MIB, unit: 'MiB', atMost: limitMiB },
       {

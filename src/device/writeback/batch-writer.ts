@@ -110,10 +110,16 @@ export class OutgoingBatch {
 const MAX_BATCH_BLOCKS = 128;
 /** Tiny objects fill blocks slowly, so the objects in a batch have a bound of their own. */
 const MAX_BATCH_OBJECTS = 256;
+/** Writers that wait for room get it a batch at a time, and a disk takes little longer over a larger one. */
+const URGENT_BATCH_FACTOR = 4;
+/** The most that such a batch frees. */
+export const URGENT_BATCH_BYTES = MAX_BATCH_BLOCKS * PAGE_BYTES;
 
 export interface Selection {
   /** Whether objects go out as they are, or as plain pages of a block each. */
   readonly compressed: boolean;
+  /** Whether writers wait for the room. */
+  readonly urgent?: boolean;
   /** Asked at the last moment, about resident pages only. A group goes out whole if all its pages are wanted. */
   readonly wants: (index: number, meta: number) => boolean;
 }
@@ -156,7 +162,7 @@ export class BatchWriter {
     return this.withBatch(async (batch) => {
       const copies = new Map<number, BackedObject>();
       for (const { item, handle, sizeBytes } of staging.pooled()) {
-        const place = batch.place(sizeBytes, this.maxBlocks(batch));
+        const place = batch.place(sizeBytes, this.maxBlocks(batch, true));
         if (!place && copies.size === 0) throw this.whyNothingFits();
         if (!place) break;
         pool.read(handle, place.address, sizeBytes);
@@ -181,9 +187,10 @@ export class BatchWriter {
   }
 
   /** The first object goes even if it alone is larger than a batch. */
-  private maxBlocks({ blocks }: OutgoingBatch): number {
+  private maxBlocks({ blocks }: OutgoingBatch, urgent = false): number {
     const { writebackBudget, writebackBatchSize } = this.store.settings;
-    const batchBlocks = blocks === 0 ? MAX_GROUP_PAGES + 1 : Math.max(blocks, writebackBatchSize);
+    const usualBlocks = writebackBatchSize * (urgent ? URGENT_BATCH_FACTOR : 1);
+    const batchBlocks = blocks === 0 ? MAX_GROUP_PAGES + 1 : Math.max(blocks, usualBlocks);
     return Math.min(writebackBudget, MAX_BATCH_BLOCKS, batchBlocks);
   }
 
@@ -196,7 +203,7 @@ export class BatchWriter {
       const meta = store.slots.meta(index);
       if (!store.isResident(index, meta) || claims.holds(index) || !selection.wants(index, meta)) continue;
       const first = objects.length === 0;
-      const maxBlocks = this.maxBlocks(batch);
+      const maxBlocks = this.maxBlocks(batch, selection.urgent);
       const group = this.wholeGroupOf(index, meta, selection);
       let object = group === NO_GROUP ? undefined : this.addGroup(batch, maxBlocks, group);
       // A group that fits nowhere even in an empty batch goes out page by page.

@@ -73,9 +73,14 @@ export class Demoter {
   }
 
   /** Writes out one batch from the front of `pages`, still compressed. A group goes whole with any member. */
-  writeBack(pages: number[], isCold: (index: number) => boolean, pacer: Pacer): Promise<void> {
+  writeBack(
+    pages: number[],
+    isCold: (index: number) => boolean,
+    pacer: Pacer,
+    urgent = false,
+  ): Promise<void> {
     return this.runBatch((batchWriter) =>
-      batchWriter.writeBatch(pages, { compressed: true, wants: isCold }, pacer),
+      batchWriter.writeBatch(pages, { compressed: true, urgent, wants: isCold }, pacer),
     );
   }
 

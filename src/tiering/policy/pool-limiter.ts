@@ -1,5 +1,5 @@
 import { totalmem } from 'node:os';
-import type { Pacer } from '../../device/pacer.js';
+import { Pacer } from '../../device/pacer.js';
 import type { PolicyHooks, Refusal } from '../../device/policy-hooks.js';
 import type { PageStore } from '../../device/store/page-store.js';
 import type { Demoter } from './demoter.js';
@@ -22,8 +22,10 @@ const MAX_STEP_MS = 30_000;
 /** Without writeback, writers stop waiting if grouping lets in fewer pages than this in this time. */
 const MIN_ADMITTED_PAGES = 5120;
 const ADMISSION_WINDOW_MS = 5000;
-/** One step makes room for about this many writers. Waking all of them each time would take quadratic time. */
-const WRITERS_PER_STEP = 64;
+/** While pages can be written back, writers are woken only to this much room, which is what one stores at a go. */
+const WORTH_WAKING_BYTES = 256 * 1024;
+/** Where a writer has just waited, more will: the quota stays lifted for this long. */
+const URGENT_MS = 1000;
 
 interface Circumstances {
   readonly atMs: number;
@@ -42,6 +44,8 @@ export class PoolLimiter implements PolicyHooks {
   private readonly waiters: ((worthRetrying: boolean) => void)[] = [];
   private gaveUp: Circumstances | undefined = undefined;
   private stepStartMs = 0;
+  private lastWaitMs = -Infinity;
+  private admission: Promise<void> | undefined = undefined;
   private windowStart: { atMs: number; arrivedPages: number } | undefined = undefined;
   private trickling = false;
   /** The mem_limit that the pool has fitted under, room to work included, and has not passed since. */
@@ -91,6 +95,7 @@ export class PoolLimiter implements PolicyHooks {
   waitForRoom(): Promise<boolean> {
     if (!this.canMakeRoom) return Promise.resolve(false);
     this.counters.writer_waits++;
+    this.lastWaitMs = this.store.environment.clock.nowMs();
     return new Promise((resolve) => {
       this.waiters.push(resolve);
       this.start();
@@ -155,6 +160,16 @@ export class PoolLimiter implements PolicyHooks {
     return (this.working && this.trickling) || (this.store.environment.refuseAllocation?.() ?? false);
   }
 
+  private get isUrgent(): boolean {
+    return this.waiters.length > 0 || this.store.environment.clock.nowMs() < this.lastWaitMs + URGENT_MS;
+  }
+
+  private get hasRoomForWriter(): boolean {
+    const { ceilingBytes, limitBytes } = this;
+    const marginBytes = this.canWriteBack ? WORTH_WAKING_BYTES : 0;
+    return this.store.pool.totalBytes <= Math.max(limitBytes * ACCEPT_SHARE, ceilingBytes - marginBytes);
+  }
+
   private get stalled(): boolean {
     return this.working && this.store.environment.clock.nowMs() - this.stepStartMs > MAX_STEP_MS;
   }
@@ -178,7 +193,7 @@ export class PoolLimiter implements PolicyHooks {
     let succeeded = false;
     await this.runTask(
       async (pacer) => void (succeeded = await this.reclaim(pacer)),
-      () => this.waiters.length > 0,
+      () => this.isUrgent,
     );
     this.working = false;
     const { limitBytes, hasPagesToWriteBack } = this;
@@ -198,15 +213,36 @@ export class PoolLimiter implements PolicyHooks {
     while (waiters.length > 0 || pool.totalBytes > this.limitBytes * ACCEPT_SHARE) {
       this.stepStartMs = environment.clock.nowMs();
       const writersLackRoom = waiters.length > 0 || pool.totalBytes > this.ceilingBytes;
-      if (!(await this.reclaimer.step(this.limitBytes * ACCEPT_SHARE, writersLackRoom, pacer))) return false;
-      // Waking writers to the same room that they have just failed in would go round for ever.
-      if (pool.totalBytes <= this.ceilingBytes && room !== describeRoom()) {
-        room = describeRoom();
-        this.wake(true, WRITERS_PER_STEP);
+      const goalBytes = this.limitBytes * ACCEPT_SHARE;
+      const isEnough = this.admission !== undefined && pool.totalBytes <= goalBytes;
+      if (isEnough || !(await this.reclaimer.step(goalBytes, writersLackRoom, pacer))) {
+        // The writers have yet to use the room that there is.
+        if (this.admission === undefined) return false;
+        await pacer.wait(this.admission);
       }
       await pacer.pace();
+      // Waking writers to the same room that they have just failed in would go round for ever.
+      if (waiters.length > 0 && this.hasRoomForWriter && room !== describeRoom()) {
+        room = describeRoom();
+        this.admission ??= this.admit();
+      }
     }
     return true;
+  }
+
+  /**
+   * Wakes writers one by one while the room lasts: each that is woken in vain compresses its pages for nothing.
+   * They work while the next batch is on its way to the disk.
+   */
+  private async admit(): Promise<void> {
+    const { clock } = this.store.environment;
+    await clock.pause(0);
+    const pacer = new Pacer(clock, {}, () => 100);
+    for (let left = this.waiters.length; left > 0 && this.hasRoomForWriter; left--) {
+      this.wake(true, 1);
+      await pacer.pace();
+    }
+    this.admission = undefined;
   }
 
   private wake(worthRetrying: boolean, count = Infinity): void {

@@ -3,6 +3,7 @@ import { SHORT_WINDOW_PAGES } from '../../device/recompression/grouper.js';
 import type { PageStore } from '../../device/store/page-store.js';
 import { isHuge } from '../../device/store/scan.js';
 import type { Staging } from '../../device/store/staging.js';
+import { URGENT_BATCH_BYTES } from '../../device/writeback/batch-writer.js';
 import { PAGE_BYTES } from '../../linux/memory.js';
 import { type Demoter, isFresh } from './demoter.js';
 import { findColdest, findPoolVictims, lastUseMs, type Victims } from './victims.js';
@@ -65,7 +66,9 @@ export class Reclaimer {
 
     const { cutoffMs } = this.victims;
     if (writingBack) {
-      await this.demoter.writeBack(this.taken, (index) => lastUseMs(this.store, index) <= cutoffMs, pacer);
+      const isCold = (index: number): boolean => lastUseMs(this.store, index) <= cutoffMs;
+      const urgent = writersLackRoom && pool.totalBytes - goalBytes >= URGENT_BATCH_BYTES;
+      await this.demoter.writeBack(this.taken, isCold, pacer, urgent);
     } else if (this.taken.length > 0) {
       const inPageOrder = this.taken.splice(0).sort((left, right) => left - right);
       this.planned = await this.demoter.planGroups(inPageOrder, pacer);

@@ -97,6 +97,18 @@ t.test('writes that each pass the limit all go in, side by side', async (t) => {
   t.has(rig.stats, { backingCapacityBlocks: 4999, failedBackingWrites: 0 });
 });
 
+t.test('large writes that wait are woken only when there is room for them', async (t) => {
+  const rig = await makeRig(t, { pages: 8192, backingBlocks: 9000 });
+  rig.tiering.auto = true;
+  rig.device.memoryLimitBytes = 8 * MIB;
+  const data = noise.subarray(0, MIB / 4);
+  await Promise.all([...Array(128).keys()].map((item) => rig.write(item * data.length, data)));
+  const { writer_waits: waits } = rig.tiering.counters();
+  t.has(rig.stats, { failedWrites: 0, originalBytes: 32 * MIB });
+  t.ok(waits < 2 * 128, `${waits} waits`);
+  t.ok(rig.stats.memoryUsedBytes > 7 * MIB, 'no more pages leave than must');
+});
+
 t.test('thousands of waiting writers are each woken only a few times', async (t) => {
   const rig = await makeRig(t, { pages: 4096, backingBlocks: 5000 });
   rig.tiering.auto = true;
