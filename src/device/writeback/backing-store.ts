@@ -1,4 +1,4 @@
-import { checksumAt } from './cipher.js';
+import { loadChecksum } from '../../linux/checksum.js';
 import { messageOf } from '../../linux/errno.js';
 import { type Address, PAGE_BYTES } from '../../linux/memory.js';
 import type { State } from '../../linux/state.js';
@@ -63,6 +63,8 @@ const firstBlockOf = (position: number): number => Math.floor(position / PAGE_BY
 const endBlockOf = (position: number, sizeBytes: number): number =>
   Math.ceil((position + sizeBytes) / PAGE_BYTES);
 
+const crcOf = (bytes: Address, sizeBytes: number): number => loadChecksum('crc32')(bytes, sizeBytes);
+
 /** Joins objects in touching blocks, so that one read fetches them all. */
 function spansOf<Item extends BackedObject>(items: readonly Item[]): Span<Item>[] {
   const spans: Span<Item>[] = [];
@@ -92,11 +94,13 @@ export class BackingStore {
     private readonly counters: Counters,
     private readonly onFault: (message: string) => void,
     hostPageBytes: number,
-    options?: { readonly encrypt: boolean; readonly state: State },
+    { encrypt, state }: { readonly encrypt: boolean; readonly state: State },
   ) {
     const blockCount = Math.min(file.blockCount, MAX_BACKING_BYTES / PAGE_BYTES);
     this.blocks = new BlockMap(blockCount, file.reservedBlocks, hostPageBytes);
-    this.encryption = options?.encrypt ? new Encryption(options.state, hostPageBytes, onFault) : undefined;
+    this.encryption = encrypt ? new Encryption(state, hostPageBytes, onFault) : undefined;
+    // Now, and not when memory is short.
+    if (!encrypt) loadChecksum('crc32');
   }
 
   get residentBytes(): number {
@@ -110,14 +114,14 @@ export class BackingStore {
 
   /** Readies an object's bytes for the disk, in place, and gives its checksum. Follow it with `releaseSeal`. */
   seal(position: number, bytes: Address, sizeBytes: number): number {
-    return this.encryption?.encrypt(position, bytes, sizeBytes) ?? checksumAt(bytes, sizeBytes) | 0;
+    return this.encryption?.encrypt(position, bytes, sizeBytes) ?? crcOf(bytes, sizeBytes);
   }
 
   releaseSeal(checksum: number): void {
     this.encryption?.seals.release(checksum);
   }
 
-  retain(position: number, sizeBytes: number, checksum = 0): void {
+  retain(position: number, sizeBytes: number, checksum: number): void {
     this.encryption?.seals.retain(checksum);
     this.occupy(position, sizeBytes);
   }
@@ -136,7 +140,7 @@ export class BackingStore {
     this.encryption?.seals.finishAdoption();
   }
 
-  release(position: number, sizeBytes: number, checksum = 0): void {
+  release(position: number, sizeBytes: number, checksum: number): void {
     this.releaseSeal(checksum);
     this.liveBytes -= sizeBytes;
     this.blocks.release(firstBlockOf(position), endBlockOf(position, sizeBytes));
@@ -173,8 +177,7 @@ export class BackingStore {
 
   private unseal({ position, sizeBytes, checksum }: BackedObject, bytes: Address): boolean {
     const isIntact =
-      this.encryption?.decrypt(position, bytes, sizeBytes, checksum) ??
-      (checksumAt(bytes, sizeBytes) | 0) === checksum;
+      this.encryption?.decrypt(position, bytes, sizeBytes, checksum) ?? crcOf(bytes, sizeBytes) === checksum;
     if (!isIntact) this.reportFault(`the data at byte ${position} has changed since it was written`);
     return isIntact;
   }

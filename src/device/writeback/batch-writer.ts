@@ -130,6 +130,8 @@ interface Outgoing {
   readonly pages: readonly number[];
   readonly priority: number;
   readonly group: GroupId;
+  /** The store deals with a copy that it found damaged. On the disk it would pass for sound. */
+  readonly isIntact: boolean;
 }
 
 /** Moves pages from the pool to the backing store, a batch at a time. */
@@ -152,6 +154,9 @@ export class BatchWriter {
       const runs = await this.write(batch, pacer);
       const writtenPages = this.commit(objects);
       this.rejectFailure(runs);
+      // What failed its checksum is lost by now. Anything else would be chosen again and again.
+      const stuck = objects.find((object) => !object.isIntact && this.claims.holdsAll(object.pages));
+      if (stuck) throw new ErrnoError('EIO', `page ${stuck.pages[0]} cannot be decompressed`);
       return writtenPages;
     });
   }
@@ -230,8 +235,8 @@ export class BatchWriter {
     const sizeBytes = groups.table.sizeBytes(group);
     const place = batch.place(sizeBytes, maxBlocks);
     if (!place) return undefined;
-    groups.gather(group, place.address);
-    return { place, pages: groups.livePages(group), priority: 0, group };
+    const isIntact = groups.gather(group, place.address);
+    return { place, pages: groups.livePages(group), priority: 0, group, isIntact };
   }
 
   private addPage(
@@ -246,10 +251,11 @@ export class BatchWriter {
     const sizeBytes = asStored ? sizeOf(meta) : PAGE_BYTES;
     const place = batch.place(sizeBytes, maxBlocks);
     if (!place) return undefined;
-    if (asStored) store.pool.read(store.slots.handle(index), place.address, sizeBytes);
-    else if (!store.load(index, meta, place.address)) throw new ErrnoError('EIO', `page ${index} is damaged`);
+    const isIntact = asStored
+      ? store.copyStored(index, meta, place.address)
+      : store.load(index, meta, place.address);
     const priority = asStored ? priorityOf(meta) : 0;
-    return { place, pages: [index], priority, group: NO_GROUP };
+    return { place, pages: [index], priority, group: NO_GROUP, isIntact };
   }
 
   private whyNothingFits(): ErrnoError {
@@ -275,7 +281,8 @@ export class BatchWriter {
     const { store } = this;
     let writtenPages = 0;
     for (const object of objects) {
-      if (object.place.run.failure !== undefined || !this.claims.holdsAll(object.pages)) continue;
+      if (!object.isIntact || object.place.run.failure !== undefined) continue;
+      if (!this.claims.holdsAll(object.pages)) continue;
       if (object.group === NO_GROUP) store.putBacked(object.pages[0], object.place, object.priority);
       else store.groups.moveToBacking(object.group, object.place);
       for (const index of object.pages) store.slots.clearFlag(index, IDLE | READ_WHILE_COLD);

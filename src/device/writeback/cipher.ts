@@ -1,4 +1,3 @@
-import { crc32 } from 'node:zlib';
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import type * as NodeCrypto from 'node:crypto';
@@ -137,5 +136,3 @@ export function loadCipher(name: CipherName, warn: (message: string) => void): C
   loaded.set(name, cipher);
   return cipher;
 }
-
-export const checksumAt = (address: Address, sizeBytes: number): number => crc32(viewOf(address, sizeBytes));

@@ -1,4 +1,4 @@
-import { checksumAt } from './cipher.js';
+import { crc32 } from 'node:zlib';
 import { ErrnoError } from '../../linux/errno.js';
 import { failureOf, libc } from '../../linux/libc.js';
 import { type Address, PAGE_BYTES, Region } from '../../linux/memory.js';
@@ -86,7 +86,7 @@ export class Encryption {
   }
 
   private checksumOfKey(): number {
-    return checksumAt(this.key.address, CHECKSUM * 4) >>> 0;
+    return crc32(this.key.bytes.subarray(0, CHECKSUM * 4));
   }
 
   /** The kernel writes it straight to its place, so no copy lies anywhere else. */

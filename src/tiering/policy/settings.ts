@@ -4,7 +4,10 @@ export class PolicySettings {
   coldAfterSeconds = 60;
 }
 
-/** What the policy has done since the device was last reset. The names are those in `auto_stat`. */
+/**
+ * What the policy has done since the device was last reset. The names are those in `auto_stat`.
+ * Their order is part of the stored format: add new ones at the end.
+ */
 export class PolicyCounters {
   passes = 0;
   pages_grouped = 0;

@@ -2,7 +2,7 @@ import { execFileSync, spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { openBacking } from '../../../dist/device/writeback/open-backing.js';
+import { openBacking, reopenBacking } from '../../../dist/device/writeback/open-backing.js';
 import { Region } from '../../../dist/linux/memory.js';
 import { PAGE } from '../../support/pages.js';
 import { seededRandom } from '../../support/random.js';
@@ -202,3 +202,78 @@ t.test('the file that a killed daemon created is sized anew, and removed in the 
   await store.close();
   t.notOk(fs.existsSync(path));
 });
+
+/** A prepared store with one block written, whose descriptor the test may pass on or close, as a dying daemon would. */
+async function leftStore(t) {
+  const path = storeIn(t);
+  const store = await openBacking(path);
+  await store.prepare(MIB);
+  const page = new Region(PAGE);
+  page.bytes.fill('kept');
+  await store.write(2, 1, page.address);
+  const faults = [];
+  const record = JSON.parse(JSON.stringify(store.record));
+  return {
+    ...{ path, fd: store.fd, faults, record },
+    reopen: (heldFd) => reopenBacking(record, (message) => faults.push(message), heldFd),
+    async holdsPage(reopened) {
+      await reopened.read(2, 1, page.bytes.fill(0) && page.address);
+      return page.bytes.equals(Buffer.alloc(PAGE, 'kept'));
+    },
+  };
+}
+
+t.test('with its descriptor, a store is taken over whatever became of its path', async (t) => {
+  const { path, fd, faults, reopen, holdsPage } = await leftStore(t);
+  fs.renameSync(path, `${path}.moved`);
+  fs.writeFileSync(path, 'somebody else');
+  const store = await reopen(fd);
+  t.ok(await holdsPage(store));
+  await t.rejects(openBacking(`${path}.moved`, { force: true }), { code: 'EBUSY' });
+  await store.close();
+  t.same(
+    [fs.statSync(`${path}.moved`).size, fs.readFileSync(path, 'utf8'), faults],
+    [0, 'somebody else', []],
+  );
+});
+
+t.test('without one, it is claimed again by its path, and removed at the end as before', async (t) => {
+  const { path, fd, faults, reopen, holdsPage } = await leftStore(t);
+  fs.closeSync(fd);
+  const otherFd = fs.openSync('/dev/null');
+  t.teardown(() => fs.closeSync(otherFd));
+  const store = await reopen(otherFd);
+  t.ok(await holdsPage(store));
+  await t.rejects(openBacking(path), { code: 'EBUSY' });
+  await store.close();
+  t.same([fs.existsSync(path), faults], [false, []]);
+});
+
+const losses = {
+  'it is gone': (path) => fs.renameSync(path, `${path}.moved`),
+  'something else has taken its place': (path) => {
+    fs.copyFileSync(path, `${path}.copy`);
+    fs.renameSync(`${path}.copy`, path);
+  },
+  'something else has taken': (path) => fs.writeFileSync(path, Buffer.alloc(2 * MIB, 'the same inode')),
+  'it is locked': async (path, t) => {
+    const other = await openBacking(path);
+    t.teardown(() => other.close());
+  },
+};
+
+for (const [cause, lose] of Object.entries(losses)) {
+  t.test(`a store is left alone, and fails its I/O, if ${cause}`, async (t) => {
+    const { path, fd, faults, record, reopen, holdsPage } = await leftStore(t);
+    fs.closeSync(fd);
+    await lose(path, t);
+    const contents = () => fs.existsSync(path) && fs.readFileSync(path, 'latin1');
+    const before = contents();
+    const store = await reopen();
+    t.match(faults, [cause]);
+    t.same([store.isLost, store.record], [true, record]);
+    await t.rejects(holdsPage(store), { code: 'EIO', message: cause });
+    await store.close();
+    t.ok(contents() === before);
+  });
+}

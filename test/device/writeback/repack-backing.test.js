@@ -1,4 +1,5 @@
 import t from 'tap';
+import { positionOf } from '../../../dist/device/store/slot.js';
 import { makeRig } from '../../support/device-rig.js';
 import { PAGE, manyPages, pageMakers } from '../../support/pages.js';
 import { seededRandom } from '../../support/random.js';
@@ -78,6 +79,15 @@ t.test('a page that is written or freed meanwhile keeps its new state', async (t
   t.ok(await rig.holds(0, pageOf(1)));
   t.equal(rig.flags(4), 'empty');
   t.same(await damagedOf(rig, survivors.slice(2)), []);
+});
+
+t.test('a damaged page stays damaged, and holds up no other', async (t) => {
+  const rig = await scatteredRig(t);
+  const { slots } = rig.store;
+  rig.backing.region.bytes[positionOf(slots.meta(8), slots.low(8))] ^= 1;
+  await rig.pass(2000);
+  t.ok(rig.stats.backingBlocks < 70);
+  t.same(await damagedOf(rig, survivors), [8]);
 });
 
 for (const failing of ['read', 'write']) {

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import t from 'tap';
 import { openBacking } from '../../../dist/device/writeback/open-backing.js';
 import { Outcome } from '../../../dist/device/block-device.js';
+import { fillMemory } from '../../../dist/linux/memory.js';
 import { makeRig } from '../../support/device-rig.js';
 import { PAGE, manyPages, pageMakers } from '../../support/pages.js';
 import { seededRandom } from '../../support/random.js';
@@ -129,15 +130,33 @@ t.test('a failing store keeps pages in memory, and a stop or reset ends the work
   t.ok(rig.backing.closed);
 });
 
-for (const compressedWriteback of [false, true]) {
+t.test('a page that was damaged in the pool does not go out as a sound one', async (t) => {
+  const rig = await makeRig(t, { backingBlocks: 100, compressedWriteback: true });
+  const data = manyPages(random, 2, incompressible);
+  await rig.write(0, data);
+  fillMemory(rig.store.pool.locate(rig.store.slots.handle(0)), 0, 8);
+  await rig.device.writeback(everything);
+  t.equal(await rig.read(0, PAGE), Outcome.ioError);
+  t.ok(await rig.holds(PAGE, data.subarray(PAGE)));
+  t.equal(rig.stats.backingBlocks, 1);
+});
+
+for (const [compressedWriteback, encrypted] of [
+  [false, true],
+  [true, true],
+  [true, false],
+]) {
   t.test(
-    `a changed or truncated file fails its own pages alone (compressed: ${compressedWriteback})`,
+    `a changed or truncated file fails its own pages alone (compressed: ${compressedWriteback}, encrypted: ${encrypted})`,
     async (t) => {
       const path = join(t.testdir(), 'backing');
       const rig = await makeRig(t, {
+        pages: 0,
         compressedWriteback,
         openBacking: () => openBacking(path, { force: false }),
       });
+      rig.device.setEncryptBacking(encrypted);
+      await rig.device.setDiskSize(1024 * PAGE);
       const pages = Array.from({ length: 20 }, () => noisy(1500));
       await rig.write(0, Buffer.concat(pages));
       await rig.device.writeback(everything);
