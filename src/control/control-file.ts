@@ -25,6 +25,8 @@ interface FileOwner<Owner> {
   readonly owner: Owner;
   isPresent(): boolean;
   noteRefusal(sentence: string): void;
+  /** Keeps the settings where the next daemon finds them. */
+  save(): void;
 }
 
 export function asErrnoError(error: unknown): ErrnoError {
@@ -47,7 +49,11 @@ function shortLine(text: string): string {
   return `${line.slice(0, keptCharacters)}...${line.slice(-keptCharacters)}`;
 }
 
-function bindAttribute<Owner>(attribute: Attribute<Owner>, home: FileOwner<Owner>): ControlFile {
+function bindAttribute<Owner>(
+  attribute: Attribute<Owner>,
+  home: FileOwner<Owner>,
+  registry: DeviceRegistry,
+): ControlFile {
   const { name, read, write } = attribute;
   const presentOwner = (): Owner => {
     if (!home.isPresent()) throw new ErrnoError('ENODEV', `${home.directory} has been removed`);
@@ -65,11 +71,14 @@ function bindAttribute<Owner>(attribute: Attribute<Owner>, home: FileOwner<Owner
     async write(value, context = {}) {
       try {
         if (!write) throw new ErrnoError('EACCES', `${name} is read-only`);
+        registry.refuseWhileSuspended();
         await write(presentOwner(), cleanValue(value, attribute.verbatim), context);
       } catch (error) {
         const refusal = asErrnoError(error);
         home.noteRefusal(`${name}: ${shortLine(refusal.message)} (${refusal.code})`);
         throw refusal;
+      } finally {
+        if (home.isPresent()) home.save();
       }
     },
   };
@@ -92,16 +101,28 @@ export function listFiles(registry: DeviceRegistry, directory: string): ControlF
     const noteRefusal = (sentence: string): void => {
       registry.lastError = sentence;
     };
-    const home = { directory, owner: registry, isPresent: () => true, noteRefusal };
-    return registryTable.map((attribute) => bindAttribute(attribute, home));
+    const home = {
+      directory,
+      owner: registry,
+      isPresent: () => true,
+      noteRefusal,
+      save: () => registry.save(),
+    };
+    return registryTable.map((attribute) => bindAttribute(attribute, home, registry));
   }
   const owner = registry.find(directory);
   if (!owner) return undefined;
   const noteRefusal = (sentence: string): void => {
     owner.state.lastError = sentence;
   };
-  const home = { directory, owner, isPresent: () => registry.find(directory) === owner, noteRefusal };
-  return deviceTable.map((attribute) => bindAttribute(attribute, home));
+  const home = {
+    directory,
+    owner,
+    isPresent: () => registry.find(directory) === owner,
+    noteRefusal,
+    save: () => owner.save(),
+  };
+  return deviceTable.map((attribute) => bindAttribute(attribute, home, registry));
 }
 
 /** The file at a path such as `zram0/disksize`. ENODEV for an unknown device, ENOENT for an unknown attribute. */
