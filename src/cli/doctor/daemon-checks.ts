@@ -1,4 +1,5 @@
 import { packageVersion } from '../../daemon/description.js';
+import type { TcpDescription } from '../../daemon/tcp.js';
 import { findAttachments } from '../../host/attach/attachments.js';
 import { describeUse, type KernelDevice } from '../../host/attach/kernel-devices.js';
 import type { FreedSlotsReport } from '../../host/freed-slots/trackers.js';
@@ -24,10 +25,11 @@ export function servesSwap({ devices }: Overview): boolean {
   return devices.some(({ nbd }) => nbd?.swaps.length);
 }
 
-export function restartCommand(host: Host, { daemon }: Overview): string {
+/** `how` says what has to be different. */
+export function restartCommand(host: Host, { daemon }: Overview, how?: string): string {
   if (host.read(`/proc/${daemon.pid}/cgroup`)?.includes('/uzram.service'))
-    return host.asRoot('systemctl restart uzram');
-  return `${host.asRoot(commandFor(daemon.socketPath, 'serve'))}  # in place of this daemon`;
+    return `${host.asRoot('systemctl restart uzram')}${how ? `  # ${how}` : ''}`;
+  return `${host.asRoot(commandFor(daemon.socketPath, 'serve'))}  # in place of this daemon${how ? `, ${how}` : ''}`;
 }
 
 export function checkDaemon(host: Host, overview: Overview): Finding {
@@ -40,12 +42,32 @@ export function checkDaemon(host: Host, overview: Overview): Finding {
   );
 }
 
+export function checkTcp(host: Host, overview: Overview): Finding[] {
+  const { listen, tcp = { security: 'plain', allowsPlainSwap: true } }: TcpDescription = overview.daemon;
+  if (listen === undefined) return [];
+  if (tcp.failure !== undefined) {
+    const fix = `${host.asRoot('journalctl --unit uzram')}  # or the daemon's own log; it keeps trying`;
+    return [warning('TCP', `nothing listens on ${listen}: ${tcp.failure}`, fix)];
+  }
+  if (tcp.security === 'authenticated') return [ok('TCP', `${listen} demands TLS and a key`)];
+  const isPlain = tcp.security === 'plain';
+  const fault = isPlain ? 'has no TLS' : 'asks clients for no key';
+  const devices = tcp.allowsPlainSwap ? 'every device, swap included' : "every device but this host's swap";
+  const cure = isPlain ? 'with tls-psk = FILE, or without listen' : 'with tls-verify-peer = yes';
+  const message = `${listen} ${fault}, so whoever reaches it can read and write ${devices}`;
+  return [warning('TCP', message, restartCommand(host, overview, cure))];
+}
+
 /** Lets go of a device that no longer reaches its daemon. */
 export function releaseCommand(host: Host, socketPath: string, device: KernelDevice): string {
+  const swapOff = `${commandFor(socketPath, 'swapoff')} ${device.path}`;
   const steps =
     device.swaps.length > 0
-      ? [`${commandFor(socketPath, 'swapoff')} ${device.path}`]
-      : [...device.mountPoints.map((path) => `umount ${shellWord(path)}`), `nbd-client -d ${device.path}`];
+      ? [swapOff]
+      : [
+          ...device.mountPoints.map((path) => `umount ${shellWord(path)}`),
+          device.transport === 'ublk' ? swapOff : `nbd-client -d ${device.path}`,
+        ];
   return steps.map((step) => host.asRoot(step)).join(' && ');
 }
 
@@ -95,10 +117,7 @@ export function checkReserve(host: Host, overview: Overview): Finding[] {
 function checkTracking(host: Host, overview: Overview, report: FreedSlotsReport): Finding {
   const { path, mode, reason, freedSlots, falseMarks } = report;
   const check = 'freed slots';
-  const restart = (how: string): string => {
-    const command = restartCommand(host, overview);
-    return `${command}${command.includes('#') ? ',' : '  #'} ${how}`;
-  };
+  const restart = (how: string): string => restartCommand(host, overview, how);
   if (falseMarks > 0) {
     const message = `${falseMarks} reads of ${path} were for slots that tracking would have freed`;
     return problem(check, message, restart('with track-freed-slots = no, unless a program read the device'));

@@ -1,29 +1,45 @@
 import { performance } from 'node:perf_hooks';
 import type { BlockDevice } from '../../device/block-device.js';
 import { PAGE_BYTES } from '../../linux/memory.js';
-import type { Export, Exports } from '../exports.js';
+import type { Export, Exports, Peer } from '../exports.js';
 import { MAX_OPTION_BYTES, MAX_PAYLOAD_BYTES } from './limits.js';
 import { type Link, Pause } from './link.js';
-import { OptionFields, OptionRefusal, uint16, uint32, uint64 } from './option-fields.js';
+import {
+  encodeOptionReply,
+  GREETING,
+  HANDSHAKE_FLAGS,
+  OptionFields,
+  OptionRefusal,
+  uint16,
+  uint32,
+  uint64,
+} from './option-fields.js';
 import {
   ALLOCATION_CONTEXT,
   ALLOCATION_CONTEXT_ID,
   ExportFlag,
-  GREETING_MAGIC,
   HandshakeFlag,
   Info,
   Option,
   OPTION_HEADER_BYTES,
   OPTION_MAGIC,
-  OPTION_REPLY_MAGIC,
   OptionError,
   OptionReply,
 } from './protocol.js';
 import type { Agreement } from './request.js';
 
-const HANDSHAKE_FLAGS = HandshakeFlag.fixedNewstyle | HandshakeFlag.noZeroes;
 const ALL_EXPORT_FLAGS = Object.values(ExportFlag).reduce((all: number, flag) => all | flag, 0);
 const EXPORT_NAME_PADDING_BYTES = 124;
+
+/** A TCP client that has shown no key. */
+export function isStranger({ address, isAuthenticated }: Peer): boolean {
+  return address !== undefined && isAuthenticated !== true;
+}
+
+/** Why this peer may not have an export at present. */
+export function refusalOf(exports: Exports, name: string, peer: Peer): string | undefined {
+  return isStranger(peer) ? exports.refuseStranger?.(name) : undefined;
+}
 
 /** Fixed newstyle negotiation. It has succeeded if `chosen` is set when it finishes. */
 export class Handshake {
@@ -41,9 +57,7 @@ export class Handshake {
     /** Gives the reason why the server can take no further client, if there is one. */
     private readonly admit: () => string | undefined,
   ) {
-    link.outbox.append(
-      Buffer.concat([uint64(GREETING_MAGIC), uint64(OPTION_MAGIC), uint16(HANDSHAKE_FLAGS)]),
-    );
+    link.outbox.append(GREETING);
   }
 
   advance(deadlineMs: number): Pause {
@@ -113,6 +127,7 @@ export class Handshake {
       case Option.list:
         fields.end();
         for (const name of readyExportNames(this.exports)) {
+          if (refusalOf(this.exports, name, this.link.peer) !== undefined) continue;
           this.reply(OptionReply.server, uint32(Buffer.byteLength(name)), Buffer.from(name));
         }
         break;
@@ -130,15 +145,20 @@ export class Handshake {
         break;
       case Option.startTls:
         fields.end();
-        throw new OptionRefusal(OptionError.unsupported, 'TLS is not supported');
+        if (this.link.peer.isAuthenticated === undefined)
+          throw new OptionRefusal(OptionError.unsupported, 'TLS is not set up for this socket');
+        throw new OptionRefusal(OptionError.invalid, 'TLS has begun already');
       default:
-        throw new OptionRefusal(OptionError.unsupported, `option ${this.option} is not supported`);
+        // Only the owner can reach the Unix socket. A peer with an address cannot say that it is another.
+        if (this.option !== Option.tlsPeer || this.link.peer.address !== undefined)
+          throw new OptionRefusal(OptionError.unsupported, `option ${this.option} is not supported`);
+        this.link.peer = { isAuthenticated: fields.uint16() === 1, address: fields.string(dataBytes - 2) };
     }
     this.reply(OptionReply.ack);
   }
 
   private chooseByName(name: string): void {
-    const found = findReadyExport(this.exports, name);
+    const found = this.find(name);
     this.choose(found);
     const paddingBytes = this.clientFlags! & HandshakeFlag.noZeroes ? 0 : EXPORT_NAME_PADDING_BYTES;
     this.link.outbox.append(Buffer.concat([this.sizeAndFlags(found), Buffer.alloc(paddingBytes)]));
@@ -148,7 +168,7 @@ export class Handshake {
     const name = fields.string();
     const asked = fields.list(fields.uint16(), () => fields.uint16());
     fields.end();
-    const found = findReadyExport(this.exports, name);
+    const found = this.find(name);
     if (this.option === Option.go) this.choose(found);
     if (asked.includes(Info.name)) this.reply(OptionReply.info, uint16(Info.name), Buffer.from(found.name));
     if (asked.includes(Info.blockSize)) {
@@ -165,12 +185,19 @@ export class Handshake {
     if (selecting && !this.structuredReplies) {
       throw new OptionRefusal(OptionError.invalid, 'negotiate structured replies before a metadata context');
     }
-    const { device } = findReadyExport(this.exports, name);
+    const { device } = this.find(name);
     const listsAll = !selecting && (queries.length === 0 || queries.includes('base:'));
     const matches = listsAll || queries.includes(ALLOCATION_CONTEXT);
     if (selecting) this.allocationContextDevice = matches ? device : undefined;
     const id = selecting ? ALLOCATION_CONTEXT_ID : 0;
     if (matches) this.reply(OptionReply.metaContext, uint32(id), Buffer.from(ALLOCATION_CONTEXT));
+  }
+
+  private find(name: string): Export {
+    const found = findReadyExport(this.exports, name);
+    const reason = refusalOf(this.exports, found.name, this.link.peer);
+    if (reason !== undefined) throw new OptionRefusal(OptionError.policy, reason);
+    return found;
   }
 
   private choose(found: Export): void {
@@ -187,9 +214,7 @@ export class Handshake {
   }
 
   private reply(type: number, ...parts: Buffer[]): void {
-    const data = Buffer.concat(parts);
-    const header = [uint64(OPTION_REPLY_MAGIC), uint32(this.option), uint32(type), uint32(data.length)];
-    this.link.outbox.append(Buffer.concat([...header, data]));
+    this.link.outbox.append(encodeOptionReply(this.option, type, ...parts));
   }
 
   private drop(reason: string): void {

@@ -1,4 +1,18 @@
-import { MAX_STRING_BYTES, OptionError } from './protocol.js';
+import {
+  GREETING_MAGIC,
+  HandshakeFlag,
+  MAX_STRING_BYTES,
+  OPTION_MAGIC,
+  OPTION_REPLY_MAGIC,
+  OptionError,
+} from './protocol.js';
+
+export const HANDSHAKE_FLAGS = HandshakeFlag.fixedNewstyle | HandshakeFlag.noZeroes;
+export const GREETING = Buffer.concat([
+  uint64(GREETING_MAGIC),
+  uint64(OPTION_MAGIC),
+  uint16(HANDSHAKE_FLAGS),
+]);
 
 /** An option's error reply, with a message that clients show to their user. */
 export class OptionRefusal extends Error {
@@ -46,6 +60,11 @@ export class OptionFields {
       throw new OptionRefusal(OptionError.invalid, 'the option is cut short');
     return this.data.subarray(this.at, (this.at += sizeBytes));
   }
+}
+
+export function encodeOptionReply(option: number, type: number, ...parts: Buffer[]): Buffer {
+  const data = Buffer.concat(parts);
+  return Buffer.concat([uint64(OPTION_REPLY_MAGIC), uint32(option), uint32(type), uint32(data.length), data]);
 }
 
 export function uint16(value: number): Buffer {

@@ -25,6 +25,8 @@ export const Option = {
   structuredReply: 8,
   listMetaContext: 9,
   setMetaContext: 10,
+  /** Our own. With it the TLS process says whom it passes on: whether they have shown a key, then their address. */
+  tlsPeer: 0x757a0001,
 } as const;
 
 export const OptionReply = { ack: 1, server: 2, info: 3, metaContext: 4 } as const;
@@ -33,6 +35,7 @@ export const OptionError = {
   unsupported: 0x80000001,
   policy: 0x80000002,
   invalid: 0x80000003,
+  tlsRequired: 0x80000005,
   unknownExport: 0x80000006,
   tooBig: 0x80000009,
 } as const;

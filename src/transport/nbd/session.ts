@@ -1,5 +1,5 @@
 import type { Export, Exports } from '../exports.js';
-import { Handshake } from './handshake.js';
+import { Handshake, refusalOf } from './handshake.js';
 import { type Link, Pause } from './link.js';
 import type { Agreement } from './request.js';
 import { Transmission } from './transmission.js';
@@ -17,7 +17,7 @@ export class Session {
 
   constructor(
     private readonly link: Link,
-    exports: Exports,
+    private readonly exports: Exports,
     admit: () => string | undefined,
     start?: SessionStart,
   ) {
@@ -33,7 +33,9 @@ export class Session {
   advance(deadlineMs: number): Pause {
     if (this.finished) return Pause.finished;
     const pause =
-      this.transmission === undefined ? this.negotiate(deadlineMs) : this.transmission.advance(deadlineMs);
+      this.transmission === undefined
+        ? this.negotiate(deadlineMs)
+        : this.serve(this.transmission, deadlineMs);
     this.finished = pause === Pause.finished;
     return pause;
   }
@@ -41,6 +43,14 @@ export class Session {
   /** Call once, when no longer busy. */
   detach(): void {
     this.transmission?.device.detach();
+  }
+
+  /** An export can become swap at any moment, so a client's right to it is checked before each of its turns. */
+  private serve(transmission: Transmission, deadlineMs: number): Pause {
+    const reason = refusalOf(this.exports, this.exportName, this.link.peer);
+    if (reason === undefined) return transmission.advance(deadlineMs);
+    this.link.reportViolation(reason);
+    return Pause.finished;
   }
 
   private negotiate(deadlineMs: number): Pause {
