@@ -4,6 +4,8 @@ import { dirname, isAbsolute, resolve } from 'node:path';
 /** Where root's daemon, and so the service, keeps its socket and control directory. */
 export const SYSTEM_RUNTIME_DIRECTORY = '/run/uzram';
 
+export const SYSTEM_CONTROL_PATH = `${SYSTEM_RUNTIME_DIRECTORY}/control`;
+
 export const SYSTEM_CONFIG_PATH = '/etc/uzram.conf';
 
 /** A daemon locks a file beside its socket, and one beside its control directory. */
@@ -33,6 +35,11 @@ export function spareControlSocketPath(controlPath: string): string {
 export function controlSocketPath(controlPath: string, socketPath?: string): string {
   const usual = `${resolve(controlPath)}.sock`;
   return usual === socketPath ? spareControlSocketPath(controlPath) : usual;
+}
+
+/** Where users other than its owner ask the daemon for statistics. */
+export function publicSocketPath(controlPath: string): string {
+  return `${resolve(controlPath)}.public`;
 }
 
 /** The control socket of the daemon that runs on this directory. */

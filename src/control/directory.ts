@@ -61,7 +61,7 @@ export async function removePlainFiles(directory: string): Promise<void> {
  * Makes the control directory, or clears what an earlier front left in it, and gives its real path.
  * The caller has made sure that no other daemon uses it.
  */
-export async function prepareDirectory(directory: string): Promise<string> {
+export async function prepareDirectory(directory: string, isPublic: boolean): Promise<string> {
   const path = await locate(directory);
   await unmountStale(path);
   const found = await lstat(path).catch(() => undefined);
@@ -79,6 +79,6 @@ export async function prepareDirectory(directory: string): Promise<string> {
       `the control directory ${directory} holds ${quote(names[0])}: ${advice}`,
     );
   }
-  await chmod(path, 0o700);
+  await chmod(path, isPublic ? 0o755 : 0o700);
   return path;
 }

@@ -11,6 +11,8 @@ export interface FrontOptions {
   readonly directory: string;
   readonly registry: DeviceRegistry;
   readonly log: Logger;
+  /** Whether other users may enter it, and read what `public-view.ts` lists. */
+  readonly isPublic: boolean;
   /** Called when the front has stopped working and should be replaced. */
   readonly onLost: (cause: string) => void;
 }

@@ -6,6 +6,7 @@ import type { ControlMode, DirectoryFront, FrontOptions } from './front.js';
 import { startFuseFront } from './fuse/fuse-front.js';
 import { startPlainFront } from './plain/plain-front.js';
 import { MAX_SOCKET_PATH_BYTES } from './socket/protocol.js';
+import { type PublicAccess, PublicServer } from './socket/public-server.js';
 import { type Calls, ControlServer } from './socket/server.js';
 
 const MAX_QUICK_LOSSES = 5;
@@ -29,6 +30,7 @@ class DirectoryKeeper {
     private readonly choice: ControlModeChoice,
     private readonly registry: DeviceRegistry,
     private readonly log: Logger,
+    private readonly isPublic: boolean,
   ) {}
 
   get mode(): ControlMode {
@@ -36,7 +38,7 @@ class DirectoryKeeper {
   }
 
   async start(choice = this.choice): Promise<void> {
-    const directory = await prepareDirectory(this.directory);
+    const directory = await prepareDirectory(this.directory, this.isPublic);
     const starts = ++this.starts;
     const onLost = (cause: string): void => {
       if (!this.front || starts !== this.starts) return;
@@ -45,7 +47,7 @@ class DirectoryKeeper {
       this.recovery = this.recover(lost, cause);
     };
     const front = await this.startFront(
-      { directory, registry: this.registry, log: this.log, onLost },
+      { directory, registry: this.registry, log: this.log, isPublic: this.isPublic, onLost },
       choice,
     );
     this.front = front;
@@ -120,6 +122,8 @@ interface ControlOptions {
   readonly describeDaemon?: () => unknown;
   /** Only the daemon's owner can make them. */
   readonly calls?: Calls;
+  /** Without it, other users get nothing. */
+  readonly publicAccess?: PublicAccess;
 }
 
 export interface Control {
@@ -131,6 +135,20 @@ export interface Control {
   close(): Promise<void>;
 }
 
+/** The daemon can do without it. */
+function openPublicSocket(
+  access: PublicAccess,
+  registry: DeviceRegistry,
+  log: Logger,
+): PublicServer | undefined {
+  try {
+    return new PublicServer(access, registry, log);
+  } catch (error) {
+    log.warn(`other users cannot run uzram status: ${messageOf(error)}`);
+    return undefined;
+  }
+}
+
 /** Opens the control directory, then its socket. The caller has made sure that no other daemon uses either. */
 export async function startControl(options: ControlOptions): Promise<Control> {
   const { directory, socketPath, registry, log, mode = 'auto', describeDaemon = () => ({}) } = options;
@@ -138,7 +156,7 @@ export async function startControl(options: ControlOptions): Promise<Control> {
     const cause = `the control socket's path ${socketPath} is over ${MAX_SOCKET_PATH_BYTES} bytes`;
     throw new ErrnoError('ENAMETOOLONG', `${cause}: choose a shorter control directory`);
   }
-  const keeper = new DirectoryKeeper(directory, mode, registry, log);
+  const keeper = new DirectoryKeeper(directory, mode, registry, log, options.publicAccess !== undefined);
   const server = new ControlServer({
     registry,
     log,
@@ -153,12 +171,14 @@ export async function startControl(options: ControlOptions): Promise<Control> {
     await keeper.close();
     throw new ErrnoError(errnoCodeOf(error) ?? 'EIO', `cannot open the control socket: ${messageOf(error)}`);
   }
+  const publicServer = options.publicAccess && openPublicSocket(options.publicAccess, registry, log);
   return {
     get mode() {
       return keeper.mode;
     },
     stopRestoring: () => keeper.stopRestoring(),
     async close() {
+      publicServer?.close();
       await Promise.all([server.close(), keeper.close()]);
     },
   };

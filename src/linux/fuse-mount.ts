@@ -61,13 +61,13 @@ async function runHelper(helperArguments: string[], socketFd?: number): Promise<
 }
 
 /** Mounts through FUSE's setuid helper, which needs no privilege. Returns the open /dev/fuse. */
-export async function mountWithHelper(directory: string, name: string): Promise<number> {
+export async function mountWithHelper(directory: string, name: string, moreOptions = ''): Promise<number> {
   const fds = new Int32Array(2);
   if (socketpair(AF_UNIX, SOCK_STREAM_CLOEXEC, 0, fds) !== 0) {
     throw new ErrnoError(errnoCodeOfNumber(lastErrno()), `cannot make a socket for ${HELPER}`);
   }
   try {
-    await runHelper(['-o', `noexec,fsname=${name},subtype=${name}`, '--', directory], fds[1]);
+    await runHelper(['-o', `noexec,fsname=${name},subtype=${name}${moreOptions}`, '--', directory], fds[1]);
     return receiveDescriptor(fds[0]);
   } finally {
     for (const fd of fds) closeSync(fd);
@@ -90,22 +90,23 @@ const mount = libc.func('int mount(str, str, str, unsigned long, str)') as (
 ) => number;
 const umount2 = libc.func('int umount2(str, int)') as (directory: string, flags: number) => number;
 
-function mountDirectly(directory: string, name: string): number {
+function mountDirectly(directory: string, name: string, moreOptions: string): number {
   const fd = openSync('/dev/fuse', 'r+');
   const options = `fd=${fd},rootmode=40000,user_id=${process.getuid?.()},group_id=${process.getgid?.()}`;
-  if (mount(name, directory, `fuse.${name}`, MS_NOSUID_NODEV_NOEXEC, options) === 0) return fd;
+  if (mount(name, directory, `fuse.${name}`, MS_NOSUID_NODEV_NOEXEC, options + moreOptions) === 0) return fd;
   const failure = failureOf('mount');
   closeSync(fd);
   throw failure;
 }
 
-/** Mounts a file system of type `fuse.NAME` that only this user can enter. Returns the open /dev/fuse. */
-export async function mountFuse(directory: string, name: string): Promise<number> {
+/** Mounts a file system of type `fuse.NAME`, which checks permissions by itself. Returns the open /dev/fuse. */
+export async function mountFuse(directory: string, name: string, allowsOthers = false): Promise<number> {
+  const moreOptions = allowsOthers ? ',allow_other' : '';
   try {
-    return mountDirectly(directory, name);
+    return mountDirectly(directory, name, moreOptions);
   } catch (error) {
     if (errnoCodeOf(error) !== 'EPERM') throw error;
-    return mountWithHelper(directory, name).catch((helperError: unknown) => {
+    return mountWithHelper(directory, name, moreOptions).catch((helperError: unknown) => {
       throw new ErrnoError('EPERM', `${messageOf(error)}, and ${messageOf(helperError)}`);
     });
   }

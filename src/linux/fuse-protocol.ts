@@ -37,6 +37,8 @@ export const REQUEST_BUFFER_BYTES = MAX_WRITE_BYTES + 4096;
 const MAJOR_VERSION = 7;
 const MINOR_VERSION = 31;
 const INIT_ATOMIC_TRUNCATE_BIG_WRITES = (1 << 3) | (1 << 5);
+/** Otherwise a lookup that waits for its answer holds up all others in its directory. */
+const INIT_PARALLEL_LOOKUPS = 1 << 18;
 const OPEN_DIRECT_IO = 1;
 const GET_ATTRIBUTES_HAS_HANDLE = 1;
 const SET_MODE_OR_OWNER = 0b111;
@@ -50,6 +52,7 @@ export interface FuseRequest {
   readonly opcode: number;
   readonly id: bigint;
   readonly node: bigint;
+  readonly userId: number;
   /** The calling thread; 0 if it is outside our PID namespace. */
   readonly threadId: number;
   readonly body: Buffer;
@@ -86,6 +89,7 @@ export function decodeRequest(bytes: Buffer): FuseRequest {
     opcode: bytes.readUInt32LE(4),
     id: bytes.readBigUInt64LE(8),
     node: bytes.readBigUInt64LE(16),
+    userId: bytes.readUInt32LE(24),
     threadId: bytes.readUInt32LE(32),
     body: Buffer.from(bytes.subarray(REQUEST_HEADER_BYTES)),
   };
@@ -126,7 +130,17 @@ export const encode = {
   reply: (id: bigint, errno: number, body: Buffer): Buffer =>
     Buffer.concat([pack([REPLY_HEADER_BYTES + body.length, -errno, id]), body]),
   init: (): Buffer =>
-    pack([MAJOR_VERSION, MINOR_VERSION, 0, INIT_ATOMIC_TRUNCATE_BIG_WRITES, 0, MAX_WRITE_BYTES], 64),
+    pack(
+      [
+        MAJOR_VERSION,
+        MINOR_VERSION,
+        0,
+        INIT_ATOMIC_TRUNCATE_BIG_WRITES | INIT_PARALLEL_LOOKUPS,
+        0,
+        MAX_WRITE_BYTES,
+      ],
+      64,
+    ),
   entry: (node: bigint, status: NodeStatus): Buffer =>
     pack([node, 0n, 0n, 0n, 0, 0, ...statusFields(status)]),
   status: (status: NodeStatus): Buffer => pack([0n, 0, 0, ...statusFields(status)]),

@@ -22,6 +22,7 @@ export class FuseSession {
   private readonly unanswered = new Map<bigint, AbortController>();
   private stopNotices: (() => void) | undefined;
   private nextRead: NodeJS.Immediate | undefined;
+  private restTimer: NodeJS.Timeout | undefined;
   private closed = false;
 
   /** `onLost` is called when the kernel ends the session: after an unmount, or an abort. */
@@ -43,10 +44,20 @@ export class FuseSession {
     this.closed = true;
     this.stopNotices?.();
     clearImmediate(this.nextRead);
+    clearTimeout(this.restTimer);
     closeSync(this.fd);
   }
 
+  /** Leaves further requests in the kernel for a while. */
+  rest(delayMs: number): void {
+    this.restTimer ??= setTimeout(() => {
+      this.restTimer = undefined;
+      this.readSoon();
+    }, delayMs);
+  }
+
   private readSoon(): void {
+    if (this.restTimer) return;
     this.nextRead ??= setImmediate(() => {
       this.nextRead = undefined;
       this.readRequest();

@@ -1,4 +1,4 @@
-import { closeSync, constants, fchmodSync, linkSync, lstatSync, openSync, rmSync } from 'node:fs';
+import { chmodSync, closeSync, constants, fchmodSync, linkSync, lstatSync, openSync, rmSync } from 'node:fs';
 import { createConnection } from 'node:net';
 import { basename, dirname } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
@@ -12,6 +12,7 @@ const AF_UNIX = 1;
 const SOCK_STREAM_CLOEXEC = 0x1 | 0x80000;
 const SOCK_DGRAM_CLOEXEC = 2 | 0x80000;
 const MSG_DONTWAIT_NOSIGNAL = 0x40 | 0x4000;
+const SOCK_CLOEXEC = 0x80000;
 const BACKLOG = 511;
 
 const socket = libc.func('int socket(int, int, int)') as (
@@ -33,6 +34,12 @@ const sendto = libc.func('long sendto(int, const void *, size_t, int, const void
   addressBytes: number,
 ) => number;
 const listen = libc.func('int listen(int, int)') as (fd: number, backlog: number) => number;
+const accept4 = libc.func('int accept4(int, void *, void *, int)') as (
+  fd: number,
+  address: null,
+  size: null,
+  flags: number,
+) => number;
 
 export interface SocketFile {
   /** Already listening. Hand it to `net.Server.listen({ fd })`, which closes it in the end. */
@@ -41,8 +48,8 @@ export interface SocketFile {
   remove(): void;
 }
 
-/** Creates a Unix socket whose path has mode 0600, and accepts connections, from the moment that it appears. */
-export function createSocketFile(path: string): SocketFile {
+/** Creates a Unix socket whose path has its mode, and accepts connections, from the moment that it appears. */
+export function createSocketFile(path: string, mode = 0o600, backlog = BACKLOG): SocketFile {
   const pathBytes = Buffer.byteLength(path);
   if (pathBytes > MAX_SOCKET_PATH_BYTES) {
     throw new ErrnoError(
@@ -55,7 +62,7 @@ export function createSocketFile(path: string): SocketFile {
     fd = checked(socket(AF_UNIX, SOCK_STREAM_CLOEXEC, 0));
     // Linux gives the file that bind creates the mode of the socket.
     fchmodSync(fd, 0o600);
-    listenThenLink(fd, path);
+    listenThenLink(fd, path, mode, backlog);
     const { dev, ino } = lstatSync(path, { bigint: true });
     const remove = (): void => {
       const now = lstatSync(path, { bigint: true, throwIfNoEntry: false });
@@ -72,7 +79,7 @@ export function createSocketFile(path: string): SocketFile {
 }
 
 /** Unlike a rename, the link never replaces what is at `path`. */
-function listenThenLink(fd: number, path: string): void {
+function listenThenLink(fd: number, path: string, mode: number, backlog: number): void {
   const folderFd = openSync(dirname(path), constants.O_RDONLY | constants.O_DIRECTORY);
   // Not from node:crypto, which would cost the daemon a megabyte. A name that is taken only fails the bind.
   const suffix = Math.random().toString(36).slice(2, 8);
@@ -84,7 +91,9 @@ function listenThenLink(fd: number, path: string): void {
     const name = unixAddress(`${stagingPath}\0`);
     checked(bind(fd, name, name.length));
     try {
-      checked(listen(fd, BACKLOG));
+      // The umask has had its say by now.
+      chmodSync(stagingPath, mode);
+      checked(listen(fd, backlog));
       linkSync(stagingPath, path);
     } finally {
       rmSync(stagingPath, { force: true });
@@ -97,6 +106,12 @@ function listenThenLink(fd: number, path: string): void {
 function checked(result: number): number {
   if (result < 0) throw new ErrnoError(errnoCodeOfNumber(lastErrno()), 'a socket call failed');
   return result;
+}
+
+/** For a listening socket that does not block. Undefined if nobody is waiting. */
+export function acceptConnection(listeningFd: number): number | undefined {
+  const fd = accept4(listeningFd, null, null, SOCK_CLOEXEC);
+  return fd < 0 && errnoCodeOfNumber(lastErrno()) === 'EAGAIN' ? undefined : checked(fd);
 }
 
 /** Connects and hangs up. Resolves to the error if nothing listens there, or nothing that we may reach. */

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import type { Command } from 'commander';
 import { attributeHelp, explainFailure, parseTarget } from '../attributes.js';
-import { addConnectionOptions, type ConnectionOptions, connectToDaemon } from '../connect.js';
+import { addConnectionOptions, type ConnectionOptions, connectToRead } from '../connect.js';
 import { CommandError, EXIT_USAGE } from '../errors.js';
 import { examples } from '../format.js';
 
@@ -10,7 +10,7 @@ async function get(words: string[], options: ConnectionOptions): Promise<void> {
   if (rest.length > 0) {
     throw new CommandError('get takes one attribute, after an optional device such as zram0', EXIT_USAGE);
   }
-  const client = await connectToDaemon(options);
+  const client = await connectToRead(options);
   try {
     for await (const text of client.stream(path)) {
       if (!process.stdout.write(text)) await once(process.stdout, 'drain');

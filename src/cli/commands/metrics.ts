@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { chmod, lstat, rename, rm, writeFile } from 'node:fs/promises';
 import type { Command } from 'commander';
 import { errnoCodeOf, messageOf } from '../../linux/errno.js';
-import { addConnectionOptions, type ConnectionOptions, connectToDaemon } from '../connect.js';
+import { addConnectionOptions, type ConnectionOptions, connectToRead } from '../connect.js';
 import { examples } from '../format.js';
 import type { Overview } from '../status/overview.js';
 
@@ -32,7 +32,7 @@ async function metrics(options: MetricsOptions): Promise<void> {
   const { formatMetrics } = await import('../metrics.js');
   let overview: Overview | undefined;
   try {
-    overview = await takeOverview(await connectToDaemon(options));
+    overview = await takeOverview(await connectToRead(options));
   } finally {
     // Without a daemon too, or the last figures would stand for ever.
     if (options.file === undefined) process.stdout.write(formatMetrics(overview));

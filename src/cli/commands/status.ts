@@ -1,5 +1,5 @@
 import { type Command, Option } from 'commander';
-import { addConnectionOptions, commandFor, type ConnectionOptions, connectToDaemon } from '../connect.js';
+import { addConnectionOptions, type ConnectionOptions, connectToRead } from '../connect.js';
 import { examples, painterFor } from '../format.js';
 import {
   COLUMNS,
@@ -7,6 +7,7 @@ import {
   formatSummary,
   formatTable,
   parseColumns,
+  sizeCommand,
   type TableStyle,
 } from '../status/report.js';
 
@@ -20,15 +21,15 @@ async function status(names: string[], options: StatusOptions): Promise<void> {
   const everything = options.outputAll ?? (options.json && options.output === undefined);
   const columns = everything ? COLUMNS : parseColumns(options.output);
   const { selectDevices, takeOverview } = await import('../status/overview.js');
-  const overview = await takeOverview(await connectToDaemon(options));
+  const overview = await takeOverview(await connectToRead(options));
   const devices = selectDevices(overview, names);
   const { describeConditions } = await import('../doctor/condition-checks.js');
   const { checkFreedSlots } = await import('../doctor/daemon-checks.js');
-  const { formatLines } = await import('../doctor/diagnose.js');
+  const { formatLines, referToRoot } = await import('../doctor/diagnose.js');
   const { Host } = await import('../doctor/host.js');
   const host = new Host();
   const trackingFaults = checkFreedSlots(host, overview).filter((finding) => 'fix' in finding);
-  const findings = [...describeConditions(host, overview), ...trackingFaults];
+  const findings = [...referToRoot(overview, describeConditions(host, overview)), ...trackingFaults];
   if (options.json) return console.log(formatJson(overview, devices, columns, findings));
 
   const paragraphs = [formatTable(devices, columns, options)];
@@ -36,7 +37,7 @@ async function status(names: string[], options: StatusOptions): Promise<void> {
   if (!options.raw && !options.noheadings && options.output === undefined && !options.outputAll) {
     const unsized = names.length > 0 ? [] : overview.devices.filter(({ sizeBytes }) => sizeBytes === 0);
     if (unsized.length > 0) {
-      const command = commandFor(overview.daemon.socketPath, `set ${unsized[0].name} disksize 1G`);
+      const command = sizeCommand(overview, unsized[0].name);
       paragraphs.push([
         `No size yet: ${unsized.map(({ name }) => name).join(', ')}. To give one: ${command}`,
       ]);

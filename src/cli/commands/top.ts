@@ -1,5 +1,5 @@
 import { type Command, InvalidArgumentError } from 'commander';
-import { addConnectionOptions, type ConnectionOptions, connectToDaemon } from '../connect.js';
+import { addConnectionOptions, type ConnectionOptions, connectToRead } from '../connect.js';
 import { examples } from '../format.js';
 import type { TopOptions } from '../top/run-top.js';
 
@@ -28,6 +28,6 @@ export function registerTop(program: Command): void {
     .addHelpText('after', examples('uzram top', 'uzram top --interval 10 --count 0 zram0 > top.log'));
   addConnectionOptions(command).action(async (names: string[], options: ConnectionOptions & TopOptions) => {
     const { runTop } = await import('../top/run-top.js');
-    await runTop(await connectToDaemon(options), names, options);
+    await runTop(await connectToRead(options), names, options);
   });
 }

@@ -3,7 +3,7 @@ import { type CodecLibrary, probeCodecLibraries } from '../../codec/registry.js'
 import { defaultSocketPath, findControlSocketPath } from '../../config/paths.js';
 import { errnoCodeOf, messageOf } from '../../linux/errno.js';
 import { probeSocket } from '../../linux/unix-sockets.js';
-import { commandFor, type ConnectionOptions, connectToDaemon } from '../connect.js';
+import { commandFor, type ConnectionOptions, connectToRead } from '../connect.js';
 import { EXIT_FAILURE, EXIT_NO_DAEMON } from '../errors.js';
 import { type Paint, painterFor, type Style } from '../format.js';
 import { type Overview, takeOverview } from '../status/overview.js';
@@ -16,6 +16,7 @@ import {
   checkHardening,
   checkOrphans,
   checkReserve,
+  checkTcp,
   servesSwap,
 } from './daemon-checks.js';
 import { type Finding, skipped, warning } from './finding.js';
@@ -53,6 +54,12 @@ function checkMissingDaemon(host: Host, { socketPath, message, state }: NoAnswer
   ];
 }
 
+/** Who cannot see the details of a condition gets no remedy but to look as root. */
+export function referToRoot({ daemon, isPublic }: Overview, findings: Finding[]): Finding[] {
+  const fix = `sudo ${commandFor(daemon.socketPath, 'doctor')}`;
+  return findings.map((finding) => (isPublic && 'fix' in finding ? { ...finding, fix } : finding));
+}
+
 export function diagnose(
   host: Host,
   libraries: readonly CodecLibrary[],
@@ -67,9 +74,10 @@ export function diagnose(
     ...('daemon' in answer
       ? [
           checkDaemon(host, answer),
+          ...checkTcp(host, answer),
           ...checkHardening(host, answer),
           ...checkReserve(host, answer),
-          ...checkConditions(host, answer),
+          ...referToRoot(answer, checkConditions(host, answer)),
           ...checkFreedSlots(host, answer),
           ...checkDiscard(host, answer),
         ]
@@ -124,7 +132,7 @@ export interface DoctorOptions extends ConnectionOptions {
 
 async function askDaemon(options: ConnectionOptions): Promise<Overview | NoAnswer> {
   try {
-    return await takeOverview(await connectToDaemon(options));
+    return await takeOverview(await connectToRead(options));
   } catch (error) {
     const socketPath =
       options.control === undefined ? resolve(options.socket ?? defaultSocketPath()) : undefined;

@@ -30,6 +30,8 @@ export interface Overview extends Snapshot<DaemonDescription> {
   readonly costBytes: number;
   /** The data that is still wanted, less that cost. Negative for a daemon that holds little. */
   readonly savingBytes: number;
+  /** Whether it is what every user may see: no paths, clients, heat map or details of conditions. */
+  readonly isPublic?: boolean;
 }
 
 /** A bare nbd-client leaves no record, but the kernel and the daemon both know the process that connected. */
@@ -82,7 +84,7 @@ export function overviewOf(snapshot: Snapshot<DaemonDescription>, root = '/'): O
 }
 
 export async function takeOverview(client: ControlClient): Promise<Overview> {
-  return overviewOf(await client.snapshot<DaemonDescription>());
+  return { ...overviewOf(await client.snapshot<DaemonDescription>()), isPublic: client.isPublic };
 }
 
 /** Data in memory over the pool that holds it. Undefined while the pool is empty. */

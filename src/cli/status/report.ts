@@ -1,3 +1,4 @@
+import { commandFor } from '../connect.js';
 import type { Finding } from '../doctor/finding.js';
 import { CommandError, EXIT_USAGE } from '../errors.js';
 import { formatSize } from '../format.js';
@@ -95,6 +96,11 @@ export function formatTable(
     return at === columns.length - 1 ? text : text.padEnd(width);
   };
   return rows.slice(style.noheadings ? 1 : 0).map((row) => (style.raw ? row : row.map(pad)).join(' '));
+}
+
+/** For the user to paste. */
+export function sizeCommand({ daemon, isPublic }: Overview, deviceName: string): string {
+  return `${isPublic ? 'sudo ' : ''}${commandFor(daemon.socketPath, `set ${deviceName} disksize 1G`)}`;
 }
 
 /** What mm_stat leaves out, for the whole daemon. */

@@ -99,7 +99,7 @@ function traffic(reading: Reading, width: number): Line[] {
     latency(reading, (stats) => stats[kind]),
     rate(reading, (stats) => stats[kind].bytes, formatSize),
   ]);
-  if (reading.device.backingPath !== undefined) {
+  if (reading.device.backingPath !== undefined || reading.device.stats.backingCapacityBlocks > 0) {
     rows.push([
       'writeback',
       '-',

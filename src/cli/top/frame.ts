@@ -3,6 +3,7 @@ import { type MonitoredRegion, SAMPLES_PER_AGGREGATION } from '../../tiering/mon
 import { commandFor } from '../connect.js';
 import { formatSize, type Style } from '../format.js';
 import { type DeviceOverview, type Overview, selectDevices } from '../status/overview.js';
+import { sizeCommand } from '../status/report.js';
 import { deviceList, devicePanel, type Reading } from './device-panel.js';
 import { type Canvas, flow, type Line, type Span, wrap } from './lines.js';
 
@@ -95,7 +96,8 @@ function header({ daemon, costBytes, savingBytes }: Overview, { width, height }:
   );
 }
 
-function heat(device: DeviceOverview, { daemon }: Overview, canvas: Canvas, rows: number): Line[] {
+function heat(device: DeviceOverview, { daemon, isPublic }: Overview, canvas: Canvas, rows: number): Line[] {
+  if (isPublic) return wrap('HEAT is shown only to root', canvas.width, 'dim');
   if (device.monitor.regions.length > 0) return heatMap(device, canvas, rows);
   if (device.monitor.enabled) return wrap('HEAT waiting for the access monitor', canvas.width, 'dim');
   const remedy =
@@ -111,7 +113,7 @@ export function drawFrame(scene: Scene, canvas: Canvas): Line[] {
   const top = header(now, canvas);
   const readings = selectDevices(now, scene.names).map((device) => readingOf(device, scene));
   if (readings.length === 0) {
-    const command = commandFor(now.daemon.socketPath, `set ${now.devices[0]?.name ?? 'zram0'} disksize 1G`);
+    const command = sizeCommand(now, now.devices[0]?.name ?? 'zram0');
     return [...top, [], ...wrap(`No device has a size yet. To give one: ${command}`, canvas.width)];
   }
   for (let rows = MAX_HEAT_ROWS; rows > 0; rows--) {

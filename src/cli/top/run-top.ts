@@ -40,7 +40,7 @@ async function showLive(client: ControlClient, first: Scene, { interval }: TopOp
       ...wrap('Still trying. q quits.', width),
     ]);
   const screen = new Screen((key) => {
-    if (key !== 'm') return;
+    if (key !== 'm' || client.isPublic) return;
     for (const { name } of selectDevices(scene.now, scene.names))
       client.set(`${name}/damon/enabled`, 'Y').catch(showTrouble);
   });

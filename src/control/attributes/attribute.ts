@@ -9,7 +9,7 @@ export interface WriteContext extends Supervision {
 /** A file's text: whole, or in pieces that each take well under a millisecond to make. */
 type Content = string | Iterable<string>;
 
-/** One row of the table: a control file of a device, or of the registry. Its mode follows from what it has. */
+/** One row of the table: a control file of a device, or of the registry. `public-view.ts` gives its mode. */
 export interface Attribute<Owner = RegisteredDevice> {
   /** Its path within the owner's directory. */
   readonly name: string;
@@ -17,7 +17,7 @@ export interface Attribute<Owner = RegisteredDevice> {
   readonly summary: string;
   /** Values, format and errors, in Markdown, for the reference page. */
   readonly rules: string;
-  /** A read changes something or is costly, so nothing reads it unasked. Mode 0400. */
+  /** A read changes something or is costly, so nothing reads it unasked. */
   readonly onDemand?: true;
   /** A write lasts as long as the work that it starts. */
   readonly longRunning?: true;
@@ -31,12 +31,6 @@ export interface Attribute<Owner = RegisteredDevice> {
 }
 
 export type AttributeDescription = Attribute<never>;
-
-export function modeOf({ read, write, onDemand }: AttributeDescription): number {
-  if (!read) return 0o200;
-  if (write) return 0o644;
-  return onDemand ? 0o400 : 0o444;
-}
 
 export function accessOf({ read, write }: AttributeDescription): 'RO' | 'WO' | 'RW' {
   if (!read) return 'WO';

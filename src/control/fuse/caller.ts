@@ -2,14 +2,20 @@ import { existsSync, readlinkSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { constants } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { FuseRequest } from '../../linux/fuse-protocol.js';
 
 const SIGNAL_POLL_MS = 50;
+const OWNER_ID = process.geteuid?.();
 
 // Signals that programs get in the normal run of things. A shell gets SIGCHLD whenever a background job ends.
 const ROUTINE_SIGNALS = [
   ...(['SIGCHLD', 'SIGWINCH', 'SIGURG', 'SIGIO', 'SIGPROF', 'SIGVTALRM'] as const),
   ...(['SIGCONT', 'SIGSTOP', 'SIGTSTP', 'SIGTTIN', 'SIGTTOU'] as const),
 ].reduce((mask, name) => mask | (1n << BigInt(constants.signals[name] - 1)), 0n);
+
+export function isFromOwner({ userId }: FuseRequest): boolean {
+  return userId === OWNER_ID;
+}
 
 /** Undefined where the kernel will not say. */
 export function workingDirectoryOf(threadId: number): string | undefined {

@@ -4,19 +4,27 @@ import { ErrnoError } from '../../linux/errno.js';
 import { decode, type DirectoryEntry, encode, type FuseRequest, Opcode } from '../../linux/fuse-protocol.js';
 import type { DeviceRegistry } from '../device-registry.js';
 import { writeAndLog } from '../front.js';
-import { isOwnThread, stopWithCaller, workingDirectoryOf } from './caller.js';
+import { isFromOwner, isOwnThread, stopWithCaller, workingDirectoryOf } from './caller.js';
 import { type Node, Nodes, OpenFile } from './nodes.js';
 
-const MAX_OPEN_FILES = 4096;
-/** A directory, or a file that can be longer than a page, holds up to about 200 KiB while it is open. */
-const MAX_OPEN_LARGE = 256;
+/** A large one is a directory, or a file that can be longer than a page. It holds up to about 200 KiB while it is open. */
+const OWNER_LIMITS = { files: 4096, large: 256 };
+/** What other users than the owner may have open, which does not count against the owner's. */
+const OTHERS_LIMITS = { files: 512, large: 64 };
+/** Each of them gets only a part. */
+const USERS_TO_REACH_LIMIT = 4;
 const ACCESS_MODE_MASK = 3;
-/** By O_RDONLY, O_WRONLY and O_RDWR. */
-const NEEDED_ACCESS = [constants.R_OK, constants.W_OK, constants.R_OK | constants.W_OK];
+const READ_AND_WRITE = constants.R_OK | constants.W_OK;
+/** By O_RDONLY, O_WRONLY, O_RDWR, and Linux's mode 3. */
+const NEEDED_ACCESS = [constants.R_OK, constants.W_OK, READ_AND_WRITE, READ_AND_WRITE];
 
 /** As in sysfs, the owner's bits hold for root too. */
-function checkAccess({ mode, path }: Node, access: number): void {
-  if ((access & ~(mode >> 6)) !== 0) throw new ErrnoError('EACCES', `the mode of ${path} forbids that`);
+function allows({ mode }: Node, request: FuseRequest, access: number): boolean {
+  return (access & ~(isFromOwner(request) ? mode >> 6 : mode & 7)) === 0;
+}
+
+function checkAccess(node: Node, request: FuseRequest, access: number): void {
+  if (!allows(node, request, access)) throw new ErrnoError('EACCES', `the mode of ${node.path} forbids that`);
 }
 
 /** Turns FUSE requests into reads and writes of control files. */
@@ -25,15 +33,17 @@ export class ControlFileSystem {
   private readonly files = new Map<bigint, OpenFile>();
   private readonly filesByNode = new Map<bigint, OpenFile>();
   private readonly listings = new Map<bigint, DirectoryEntry[]>();
-  private readonly largeHandles = new Set<bigint>();
+  private readonly openCounts = new Map<string, number>();
+  private readonly talliesByHandle = new Map<bigint, string[]>();
   private readonly runningWrites = new Set<AbortController>();
   private latestHandle = 0n;
 
   constructor(
     registry: DeviceRegistry,
     private readonly log: Logger,
+    isPublic: boolean,
   ) {
-    this.nodes = new Nodes(registry);
+    this.nodes = new Nodes(registry, isPublic ? 0o755 : 0o700);
   }
 
   async handle(request: FuseRequest, interrupted: AbortSignal): Promise<Buffer | void> {
@@ -44,12 +54,13 @@ export class ControlFileSystem {
         return encode.entry(this.nodes.idOf(child), child);
       }
       case Opcode.setAttributes:
-        if (decode.changesModeOrOwner(body)) throw new ErrnoError('EPERM', 'modes and owners are fixed');
+        if (decode.changesModeOrOwner(body) || !isFromOwner(request))
+          throw new ErrnoError('EPERM', 'modes and owners are fixed');
         return encode.status(this.nodes.get(node));
       case Opcode.getAttributes:
         return this.status(request);
       case Opcode.access:
-        return checkAccess(this.nodes.get(node), decode.flags(body));
+        return checkAccess(this.nodes.get(node), request, decode.flags(body));
       case Opcode.open:
         return this.open(request);
       case Opcode.read:
@@ -60,7 +71,9 @@ export class ControlFileSystem {
         this.filesByNode.delete(node);
         return this.forget(this.files, body);
       case Opcode.openDirectory:
-        return encode.openDirectory(this.keep(this.listings, this.nodes.list(this.nodes.get(node)), true));
+        return encode.openDirectory(
+          this.keep(this.listings, request, true, () => this.nodes.list(this.nodes.get(node))),
+        );
       case Opcode.readDirectory:
         return encode.directory(opened(this.listings, body), decode.offset(body), decode.sizeBytes(body));
       case Opcode.releaseDirectory:
@@ -91,23 +104,27 @@ export class ControlFileSystem {
   }
 
   /** Programs such as `tail` and `wc` go by the size of a file that they have open, so that is exact if it can be. */
-  private status({ node, body }: FuseRequest): Buffer {
+  private status(request: FuseRequest): Buffer {
+    const { node, body } = request;
     const found = this.nodes.get(node);
-    const exactBytes = this.filesByNode.get(node)?.sizeBytes();
+    const exactBytes = allows(found, request, constants.R_OK)
+      ? this.filesByNode.get(node)?.sizeBytes()
+      : undefined;
     // They read from the start if they find the end there, and would find nothing before an end that is too far.
     const sizeBytes = exactBytes ?? (decode.isForSeek(body) ? 0 : found.sizeBytes);
     return encode.status({ ...found, sizeBytes });
   }
 
-  private open({ node, body, threadId }: FuseRequest): Buffer {
+  private open(request: FuseRequest): Buffer {
+    const { node, body, threadId } = request;
     const found = this.nodes.get(node);
     if (!found.file) throw new ErrnoError('EISDIR', `${found.path} is a directory`);
     // A value such as backing_dev's can point back in here, and the daemon must never wait for itself.
     if (isOwnThread(threadId)) throw new ErrnoError('EDEADLK', 'the daemon cannot open its own files');
-    checkAccess(found, NEEDED_ACCESS[decode.flags(body) & ACCESS_MODE_MASK]);
+    checkAccess(found, request, NEEDED_ACCESS[decode.flags(body) & ACCESS_MODE_MASK]);
     const isLarge = found.file.attribute.maxBytes !== undefined;
     const file = new OpenFile(found.file);
-    const handle = this.keep(this.files, file, isLarge);
+    const handle = this.keep(this.files, request, isLarge, () => file);
     this.filesByNode.set(node, file);
     return encode.openFile(handle);
   }
@@ -129,18 +146,42 @@ export class ControlFileSystem {
     }
   }
 
-  private keep<Opened>(handles: Map<bigint, Opened>, value: Opened, isLarge: boolean): bigint {
-    if (isLarge ? this.largeHandles.size >= MAX_OPEN_LARGE : handles.size >= MAX_OPEN_FILES) {
+  private keep<Opened>(
+    handles: Map<bigint, Opened>,
+    request: FuseRequest,
+    isLarge: boolean,
+    open: () => Opened,
+  ): bigint {
+    const kind = isLarge ? 'large' : 'files';
+    const tallies: [name: string, limit: number][] = isFromOwner(request)
+      ? [[`owner ${kind}`, OWNER_LIMITS[kind]]]
+      : [
+          [`others ${kind}`, OTHERS_LIMITS[kind]],
+          [`${request.userId} ${kind}`, OTHERS_LIMITS[kind] / USERS_TO_REACH_LIMIT],
+        ];
+    if (tallies.some(([name, limit]) => (this.openCounts.get(name) ?? 0) >= limit)) {
       throw new ErrnoError('ENFILE', 'too many control files are open');
     }
-    handles.set(++this.latestHandle, value);
-    if (isLarge) this.largeHandles.add(this.latestHandle);
+    handles.set(++this.latestHandle, open());
+    const names = tallies.map(([name]) => name);
+    this.talliesByHandle.set(this.latestHandle, names);
+    this.count(names, 1);
     return this.latestHandle;
   }
 
   private forget(handles: Map<bigint, unknown>, body: Buffer): void {
-    handles.delete(decode.target(body));
-    this.largeHandles.delete(decode.target(body));
+    const handle = decode.target(body);
+    handles.delete(handle);
+    this.count(this.talliesByHandle.get(handle) ?? [], -1);
+    this.talliesByHandle.delete(handle);
+  }
+
+  private count(tallies: readonly string[], change: number): void {
+    for (const name of tallies) {
+      const count = (this.openCounts.get(name) ?? 0) + change;
+      if (count > 0) this.openCounts.set(name, count);
+      else this.openCounts.delete(name);
+    }
   }
 }
 

@@ -2,9 +2,9 @@ import { constants } from 'node:fs';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { ErrnoError } from '../../linux/errno.js';
 import { type DirectoryEntry, type NodeStatus, ROOT_NODE } from '../../linux/fuse-protocol.js';
-import { modeOf } from '../attributes/attribute.js';
 import { type ControlFile, listDirectories, listFiles } from '../control-file.js';
 import type { DeviceRegistry } from '../device-registry.js';
+import { modeOf } from '../public-view.js';
 
 const ROOT_INODE = Number(ROOT_NODE);
 const INODE_BITS = 20n;
@@ -23,7 +23,10 @@ export class Nodes {
   private readonly modifiedAtSeconds = Math.floor(Date.now() / 1000);
   private lookups = 0n;
 
-  constructor(private readonly registry: DeviceRegistry) {
+  constructor(
+    private readonly registry: DeviceRegistry,
+    private readonly rootMode: number,
+  ) {
     this.inodeOf('');
   }
 
@@ -74,7 +77,7 @@ export class Nodes {
   }
 
   private node(path: string, file?: ControlFile): Node {
-    const directoryMode = constants.S_IFDIR | (path === '' ? 0o700 : 0o755);
+    const directoryMode = constants.S_IFDIR | (path === '' ? this.rootMode : 0o755);
     const mode = file ? constants.S_IFREG | modeOf(file.attribute) : directoryMode;
     // `sendfile` and `splice` stop at the size, or sooner at a short read.
     const sizeBytes = file?.maxBytes() ?? 0;

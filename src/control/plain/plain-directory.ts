@@ -1,5 +1,5 @@
 import { type FSWatcher, watch } from 'node:fs';
-import { mkdir } from 'node:fs/promises';
+import { chmod, mkdir } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { Logger } from 'pino';
 import type { ControlFile } from '../control-file.js';
@@ -34,9 +34,10 @@ export class PlainDirectory {
 
   async create(): Promise<void> {
     for (const directory of new Set(this.files.map(({ path }) => dirname(path)))) {
-      await mkdir(directory, { mode: 0o755 }).catch((error: NodeJS.ErrnoException) => {
+      await mkdir(directory, { mode: 0o700 }).catch((error: NodeJS.ErrnoException) => {
         if (error.code !== 'EEXIST') throw error;
       });
+      await chmod(directory, 0o755);
       this.watch(directory);
     }
   }

@@ -1,8 +1,8 @@
 import { type FileHandle, rename, rm } from 'node:fs/promises';
 import { releaseLease, takeLease, whoAwaitsLease } from '../../linux/fd-notices.js';
-import { modeOf } from '../attributes/attribute.js';
 import type { ControlFile } from '../control-file.js';
 import { draftPathOf } from '../directory.js';
+import { modeOf } from '../public-view.js';
 import { currentTextOf, type PlainFile, signatureOf, statIfPresent, writeDraft } from './plain-file.js';
 
 /** A read-only attribute. */

@@ -1,7 +1,7 @@
 import { rename } from 'node:fs/promises';
-import { modeOf } from '../attributes/attribute.js';
 import type { ControlFile } from '../control-file.js';
 import { draftPathOf } from '../directory.js';
+import { modeOf } from '../public-view.js';
 import { type Intake, Version } from './intake.js';
 import { currentTextOf, type PlainFile, statIfPresent, writeDraft } from './plain-file.js';
 

@@ -35,6 +35,8 @@ export class ControlClient {
   constructor(
     readonly socketPath: string,
     private readonly patienceMs = DEFAULT_PATIENCE_MS,
+    /** Whether this is the socket for other users than the daemon's owner. */
+    readonly isPublic = false,
   ) {}
 
   async *stream(path: string): AsyncGenerator<string> {
@@ -118,6 +120,7 @@ export class ControlClient {
   }
 
   private unreachable(code: ErrnoCode, cause: string): DaemonUnreachableError {
-    return new DaemonUnreachableError(code, `cannot reach the daemon at ${this.socketPath}: ${cause}`);
+    const reason = code === 'EAGAIN' ? 'too many clients are waiting for it' : cause;
+    return new DaemonUnreachableError(code, `cannot reach the daemon at ${this.socketPath}: ${reason}`);
   }
 }

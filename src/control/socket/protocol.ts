@@ -1,4 +1,4 @@
-import type { ErrnoCode } from '../../linux/errno.js';
+import { type ErrnoCode, ErrnoError } from '../../linux/errno.js';
 import type { DeviceSnapshot } from '../snapshot.js';
 
 // A connection carries one request and its replies, each a line of JSON. Closing it stops the request's work.
@@ -27,4 +27,27 @@ export const MAX_SOCKET_PATH_BYTES = 107;
 
 export function encode(message: Request | Reply): string {
   return `${JSON.stringify(message)}\n`;
+}
+
+export function badRequest(cause: string): ErrnoError {
+  return new ErrnoError('EPROTO', `bad control request: ${cause}`);
+}
+
+export function parseRequest(line: string): Request {
+  let fields: Partial<Record<string, unknown>>;
+  try {
+    fields = { ...(JSON.parse(line) as object) };
+  } catch {
+    throw badRequest('it is not JSON');
+  }
+  const { command, path, value, directory, name, parameters } = fields;
+  if (command === 'snapshot') return { command };
+  if (command === 'get' && typeof path === 'string') return { command, path };
+  if (command === 'set' && typeof path === 'string' && typeof value === 'string') {
+    return { command, path, value, directory: typeof directory === 'string' ? directory : undefined };
+  }
+  if (command === 'call' && typeof name === 'string') {
+    return { command, name, parameters: { ...(parameters as object) } };
+  }
+  throw badRequest('the command is unknown or incomplete');
 }

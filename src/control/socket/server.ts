@@ -10,7 +10,14 @@ import { asErrnoError, findFile } from '../control-file.js';
 import type { DeviceRegistry } from '../device-registry.js';
 import { type DirectoryFront, writeAndLog } from '../front.js';
 import { snapshotDevice } from '../snapshot.js';
-import { type CallParameters, encode, type Reply, type Request } from './protocol.js';
+import {
+  badRequest,
+  type CallParameters,
+  encode,
+  parseRequest,
+  type Reply,
+  type Request,
+} from './protocol.js';
 
 const MAX_CONNECTIONS = 128;
 const MAX_REQUEST_CHARACTERS = 64 * 1024;
@@ -36,29 +43,6 @@ interface ControlServerOptions {
   readonly calls: Calls;
   /** Keeps a request in order with what was written to the directory before it, and is read there after it. */
   readonly files: Required<Pick<DirectoryFront, 'catchUp' | 'refresh'>>;
-}
-
-function badRequest(cause: string): ErrnoError {
-  return new ErrnoError('EPROTO', `bad control request: ${cause}`);
-}
-
-function parseRequest(line: string): Request {
-  let fields: Partial<Record<string, unknown>>;
-  try {
-    fields = { ...(JSON.parse(line) as object) };
-  } catch {
-    throw badRequest('it is not JSON');
-  }
-  const { command, path, value, directory, name, parameters } = fields;
-  if (command === 'snapshot') return { command };
-  if (command === 'get' && typeof path === 'string') return { command, path };
-  if (command === 'set' && typeof path === 'string' && typeof value === 'string') {
-    return { command, path, value, directory: typeof directory === 'string' ? directory : undefined };
-  }
-  if (command === 'call' && typeof name === 'string') {
-    return { command, name, parameters: { ...(parameters as object) } };
-  }
-  throw badRequest('the command is unknown or incomplete');
 }
 
 /** Later input is read and dropped, so that a disconnect is still noticed. */

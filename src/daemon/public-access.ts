@@ -1,0 +1,59 @@
+import { publicSocketPath } from '../config/paths.js';
+import type { PublicAccess } from '../control/socket/public-server.js';
+import type { DaemonDescription } from './description.js';
+import type { TcpDescription } from './tcp.js';
+
+/** What every user may know of the daemon. It lists what is allowed, and takes no free text, which may hold a path. */
+export function publicDescriptionOf(
+  daemon: DaemonDescription & TcpDescription,
+): Partial<DaemonDescription & TcpDescription> {
+  return {
+    pid: daemon.pid,
+    version: daemon.version,
+    uptimeSeconds: daemon.uptimeSeconds,
+    residentBytes: daemon.residentBytes,
+    // /proc/net shows everyone where a process listens.
+    socketPath: daemon.socketPath,
+    controlPath: daemon.controlPath,
+    listen: daemon.listen,
+    tcp: daemon.tcp && {
+      security: daemon.tcp.security,
+      allowsPlainSwap: daemon.tcp.allowsPlainSwap,
+      failure: daemon.tcp.failure && 'only root sees why',
+    },
+    controlMode: daemon.controlMode,
+    harden: daemon.harden,
+    clients: [],
+    conditions: daemon.conditions?.map(({ kind, exportName, status }) => ({
+      kind,
+      exportName,
+      status,
+      message: `on ${exportName ?? 'the daemon'}; only root sees the details`,
+    })),
+    freedSlots: daemon.freedSlots?.map((report) => ({
+      exportName: report.exportName,
+      // As in /proc/swaps.
+      path: report.path,
+      mode: report.mode,
+      reason: report.reason && 'only root sees why',
+      freedSlots: report.freedSlots,
+      falseMarks: report.falseMarks,
+      returningBytes: report.returningBytes,
+    })),
+  };
+}
+
+/**
+ * Root's daemon shows its statistics to all who can enter its folder, as the kernel's zram does. Any other user's
+ * is that user's alone.
+ */
+export function publicAccessTo(
+  controlPath: string,
+  describeDaemon: () => DaemonDescription,
+): PublicAccess | undefined {
+  if (process.geteuid?.() !== 0) return undefined;
+  return {
+    socketPath: publicSocketPath(controlPath),
+    describeDaemon: () => publicDescriptionOf(describeDaemon()),
+  };
+}
