@@ -38,7 +38,7 @@ export function isStranger({ address, isAuthenticated }: Peer): boolean {
 
 /** Why this peer may not have an export at present. */
 export function refusalOf(exports: Exports, name: string, peer: Peer): string | undefined {
-  return isStranger(peer) ? exports.refuseStranger?.(name) : undefined;
+  return exports.refuseStranger && isStranger(peer) ? exports.refuseStranger(name) : undefined;
 }
 
 /** Fixed newstyle negotiation. It has succeeded if `chosen` is set when it finishes. */
