@@ -16,7 +16,7 @@ export interface Pool {
   readonly totalBytes: number;
   /** About what a full compaction would give back; zero for designs that cannot move objects. */
   readonly freeableBytes: number;
-  /** Whether enough is freeable that the owner should run `compact` unasked. Constant time. */
+  /** Whether the owner should run `compact` unasked: much is freeable, or an adoption left it work. Constant time. */
   readonly wantsCompaction: boolean;
   /** Pages that compaction has given back since the pool was made. */
   readonly compactedPages: number;

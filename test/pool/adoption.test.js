@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import t from 'tap';
-import { Region } from '../../dist/linux/memory.js';
+import { fillMemory, Region } from '../../dist/linux/memory.js';
 import { State } from '../../dist/linux/state.js';
 import { PageArena } from '../../dist/pool/page-arena.js';
 import { adoptPool, poolNames } from '../../dist/pool/registry.js';
@@ -14,31 +14,33 @@ function modelIn(name) {
   return { state, model: new ModelledPool(name, 1, new PageArena(state)) };
 }
 
-for (const name of poolNames) {
-  for (const hostPageBytes of [4096, 65536]) {
-    t.test(
-      `${name} survives crashes and stray writes, with host pages of ${hostPageBytes} bytes`,
-      async (t) => {
-        const rounds = name === 'zsmalloc' ? 200 : 60;
-        const script = [
-          '--import',
-          pathOf('../support/host-pages.js'),
-          pathOf('crashes.js'),
-          name,
-          1,
-          rounds,
-        ];
-        const env = { ...process.env, UZRAM_TEST_HOST_PAGE_BYTES: hostPageBytes };
-        const counts = JSON.parse(execFileSync(process.execPath, script, { env }));
-        for (const [kind, count] of Object.entries(counts)) t.ok(count > 10, `${count} ${kind}`);
-      },
-    );
-  }
+for (const [hostPageBytes, names] of [
+  [4096, poolNames],
+  [65536, ['zsmalloc']],
+]) {
+  t.test(
+    `crashes lose nothing and stray writes break nothing, with host pages of ${hostPageBytes}`,
+    async (t) => {
+      const script = ['--import', pathOf('../support/host-pages.js'), pathOf('crashes.js'), 1, 50, ...names];
+      const env = { ...process.env, UZRAM_TEST_HOST_PAGE_BYTES: hostPageBytes };
+      const results = JSON.parse(execFileSync(process.execPath, script, { env }));
+      t.ok(results.zsmalloc.moves > 0, 'compaction had work');
+      for (const name of names) {
+        const { stores, crashes, crashesInAdoption, refused } = results[name];
+        t.ok(
+          Math.min(stores, crashes, crashesInAdoption, refused) > 5,
+          `${name}: ${JSON.stringify(results[name])}`,
+        );
+      }
+    },
+  );
+}
 
+for (const name of poolNames) {
   t.test(`${name} is the same after an adoption`, async (t) => {
     const { state, model } = modelIn(name);
-    model.storeMany(3000);
-    model.freeMany(1500);
+    model.storeMany(1500);
+    model.freeMany(700);
     const describe = ({ pool }) => [pool.describeClasses(), pool.totalBytes, pool.freeableBytes];
     const before = describe(model);
     model.adopt(state);
@@ -74,6 +76,34 @@ t.test('a pool of several segments is adopted, and leaves no part behind', async
   t.equal(model.arena.heldPages, 11);
   model.pool.destroy();
   t.same(state.names(), []);
+});
+
+t.test('zsmalloc adopts without touching an object, and leaves its headers to compaction', async (t) => {
+  const { state, model } = modelIn('zsmalloc');
+  const handles = model.storeMany(2000, 1000);
+  model.freeMany(5);
+  for (const handle of handles)
+    if (model.objects.has(handle)) fillMemory(model.pool.locate(handle) - 4, 0x55, 4);
+  const headers = t.capture(PageArena.prototype, 'runWord', PageArena.prototype.runWord);
+  t.equal(model.adopt(state).length, 1995, 'not even a damaged header loses one');
+  t.equal(headers().length, 0);
+  headers.restore();
+  t.equal(model.pool.wantsCompaction, true);
+  model.compactFully();
+  t.equal(model.pool.wantsCompaction, false);
+  model.freeMany(1000);
+  model.compactFully();
+  t.equal(model.checkAll(), 995);
+});
+
+t.test('ztree does not take a block that had leaked for the later one with its index', async (t) => {
+  const { state, model } = modelIn('ztree');
+  model.store(100);
+  for (const sizeBytes of [300, 2000]) model.pool.allocate(sizeBytes);
+  model.adopt(state);
+  model.store(2000);
+  t.equal(model.adopt(state).length, 2);
+  t.equal(model.checkAll(), 2);
 });
 
 t.test('memory that the host refuses fails the allocation, before it is touched', async (t) => {

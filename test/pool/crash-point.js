@@ -1,26 +1,39 @@
-// Ends the pool's work, as a crash would, at a chosen store. Import it before anything of uzram.
+// Stops the pool's work between two stores. Import it before anything of uzram.
 import koffi from 'koffi';
 
 const CRASH = Symbol('crash');
-let storesLeft = Infinity;
+let onStore;
+
+/** Calls `look` before each store that `work` makes. Its own stores do not count. */
+export function beforeEachStore(look, work) {
+  onStore = look;
+  try {
+    work();
+  } finally {
+    onStore = undefined;
+  }
+}
 
 /** Runs `work` up to its store of this number, from 0. Returns whether it came that far. */
 export function crashAtStore(number, work) {
-  storesLeft = number;
+  let storesLeft = number;
   try {
-    work();
+    beforeEachStore(() => {
+      if (storesLeft-- === 0) throw CRASH;
+    }, work);
     return false;
   } catch (error) {
     if (error !== CRASH) throw error;
     return true;
-  } finally {
-    storesLeft = Infinity;
   }
 }
 
-const counted = (store) =>
+const watched = (store) =>
   function (...values) {
-    if (storesLeft-- === 0) throw CRASH;
+    const look = onStore;
+    onStore = undefined;
+    look?.();
+    onStore = look;
     return store.apply(this, values);
   };
 
@@ -28,11 +41,10 @@ const counted = (store) =>
 const { load } = koffi;
 koffi.load = (name) => {
   const library = load(name);
-  const fill = counted(library.func('void memset(uintptr_t, int, size_t)'));
+  const fill = watched(library.func('void memset(uintptr_t, int, size_t)'));
   const tornCopy = (copy) => (target, source, sizeBytes) => {
-    if (storesLeft === 1) fill(target, 0xee, sizeBytes);
-    else fill(target, 0, 0);
-    counted(copy)(target, source, sizeBytes);
+    if (onStore) fill(target, 0xee, sizeBytes);
+    watched(copy)(target, source, sizeBytes);
   };
   return { func: (type) => (type.includes('memmove') ? tornCopy(library.func(type)) : library.func(type)) };
 };
@@ -43,5 +55,5 @@ for (const [{ prototype }, names] of [
   [PageArena, ['setWord', 'setRunWord']],
   [Region, ['release']],
 ]) {
-  for (const name of names) prototype[name] = counted(prototype[name]);
+  for (const name of names) prototype[name] = watched(prototype[name]);
 }

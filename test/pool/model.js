@@ -47,18 +47,18 @@ export class ModelledPool {
     return Array.from({ length: count }, () => this.store(sizeBytes));
   }
 
-  check(handle) {
+  check(handle, pool = this.pool) {
     const { sizeBytes, offset } = this.objects.get(handle);
     const { address, bytes } = this.#readBack;
     bytes[sizeBytes] = 0x5a;
-    this.pool.read(handle, address, sizeBytes);
+    pool.read(handle, address, sizeBytes);
     assert.equal(bytes.compare(this.#noise.bytes, offset, offset + sizeBytes, 0, sizeBytes), 0, 'contents');
     assert.equal(bytes[sizeBytes], 0x5a, 'read past the end');
   }
 
   /** Returns how many objects were checked. */
-  checkAll() {
-    for (const handle of this.#handles) this.check(handle);
+  checkAll(pool) {
+    for (const handle of this.#handles) this.check(handle, pool);
     return this.#handles.length;
   }
 

@@ -58,7 +58,7 @@ export class Compactor {
       const newSlot = zspages.takeSlot(target, object);
       const contents = zspages.contentsOf(source, slot);
       copyMemory(zspages.contentsOf(target, newSlot), contents, slotBytes - SLOT_HEADER_BYTES);
-      this.locations.set(object, target, newSlot);
+      this.locations.move(object, target, newSlot);
       zspages.releaseSlot(source, slot);
       moved++;
     }

@@ -31,11 +31,16 @@ export class Locations {
     return (this.arena.word(slotWordOf(object)) >> slotShiftOf(object)) & 0xff;
   }
 
-  /** The first store is what moves an object. After a crash, the slot can be found again by its header. */
+  /** For an object that must survive a crash. While its zspage is negated, only the header there tells its slot. */
+  move(object: ObjectId, zspage: Descriptor, slot: number): void {
+    this.arena.setWord(object, -zspage);
+    this.set(object, zspage, slot);
+  }
+
   set(object: ObjectId, zspage: Descriptor, slot: number): void {
     const word = slotWordOf(object);
     const shift = slotShiftOf(object);
-    this.arena.setWord(object, zspage);
     this.arena.setWord(word, (this.arena.word(word) & ~(0xff << shift)) | (slot << shift));
+    this.arena.setWord(object, zspage);
   }
 }

@@ -33,7 +33,11 @@ export class Zsmalloc extends BasePool {
   }
 
   override get wantsCompaction(): boolean {
-    return this.zspages.freeablePages >= Math.max(WORTHWHILE_PAGES, this.arena.heldPages * WORTHWHILE_SHARE);
+    const { freeablePages, hasPendingHeaders } = this.zspages;
+    return (
+      hasPendingHeaders ||
+      freeablePages >= Math.max(WORTHWHILE_PAGES, this.arena.heldPages * WORTHWHILE_SHARE)
+    );
   }
 
   describeClasses(): string {
@@ -77,34 +81,29 @@ export class Zsmalloc extends BasePool {
   protected keepObject(object: ObjectId, sizeBytes: number): boolean {
     const { zspages, locations } = this;
     if (!locations.records.couldHold(object) || locations.records.isKept(object)) return false;
-    const zspage = locations.zspageOf(object);
+    const wasMoving = locations.zspageOf(object) < 0;
+    const zspage = Math.abs(locations.zspageOf(object));
+    const slots = zspages.adoptableSlots(zspage, classForSlot(sizeBytes + SLOT_HEADER_BYTES));
     // A page belongs to one table.
-    if ((zspage & -PAGE_WORDS) === (object & -PAGE_WORDS)) return false;
-    const notedSlot = locations.slotOf(object);
-    const slot = zspages.keepSlot(zspage, classForSlot(sizeBytes + SLOT_HEADER_BYTES), object, notedSlot);
-    if (slot < 0) return false;
-    if (slot !== notedSlot) locations.set(object, zspage, slot);
+    if (slots === 0 || (zspage & -PAGE_WORDS) === (object & -PAGE_WORDS)) return false;
+    const slot = wasMoving ? zspages.findByHeader(zspage, object) : locations.slotOf(object);
+    if (slot < 0 || slot >= slots || !zspages.keepSlot(zspage, slot, object)) return false;
+    if (wasMoving) locations.move(object, zspage, slot);
     locations.records.keep(object);
     return true;
   }
 
   protected finishAdoption(): void {
-    const { locations } = this;
-    this.zspages.finishAdoption(
-      (object, zspage, slot) =>
-        locations.records.couldHold(object) &&
-        locations.records.isKept(object) &&
-        locations.zspageOf(object) === zspage &&
-        locations.slotOf(object) === slot,
-    );
-    locations.records.finishAdoption();
+    this.zspages.finishAdoption();
+    this.locations.records.finishAdoption();
   }
 
   protected override moveObjects(maxObjects: number): boolean {
     const { heldPages } = this.arena;
     this.compactor.runSlice(maxObjects);
     this.compactedPages += heldPages - this.arena.heldPages;
-    return this.zspages.freeablePages > 0;
+    this.zspages.writePendingHeaders(maxObjects);
+    return this.zspages.freeablePages > 0 || this.zspages.hasPendingHeaders;
   }
 }
 

@@ -1,57 +1,11 @@
 import type { Address } from '../../../linux/memory.js';
 import { type Descriptor, DESCRIPTOR_WORDS, type Descriptors, runOf } from '../../descriptors.js';
 import { NONE, type PageArena, pagesOfRun, type Run } from '../../page-arena.js';
-import { LINK_WORDS, RecordLists, RecordTable } from '../../records.js';
+import { LINK_WORDS, RecordTable } from '../../records.js';
 import type { ObjectId } from '../common/base-pool.js';
+import { FullnessGroups, groupOf } from './fullness-groups.js';
+import { PendingHeaders } from './pending-headers.js';
 import { CLASS_COUNT, SIZE_CLASSES, type SizeClass, slotsIn } from './size-classes.js';
-
-/** Empty, ten bands of 10%, and full. */
-const GROUP_COUNT = 12;
-const WITH_ROOM = (1 << (GROUP_COUNT - 1)) - 1;
-
-export function groupOf(usedSlots: number, slots: number): number {
-  return usedSlots === 0 ? 0 : 1 + (((10 * usedSlots) / slots) | 0);
-}
-
-/** Each class's zspages, listed by how full they are. */
-class FullnessGroups {
-  private readonly lists: RecordLists;
-  private readonly counts = new Int32Array(CLASS_COUNT * GROUP_COUNT);
-  /** For each class, a bit for each group that has a zspage. */
-  private readonly occupied = new Int32Array(CLASS_COUNT);
-
-  constructor(arena: PageArena, linkField: number) {
-    this.lists = new RecordLists(arena, linkField, CLASS_COUNT * GROUP_COUNT);
-  }
-
-  count(classIndex: number, group: number): number {
-    return this.counts[classIndex * GROUP_COUNT + group];
-  }
-
-  add(classIndex: number, group: number, zspage: Descriptor): void {
-    const list = classIndex * GROUP_COUNT + group;
-    this.lists.addFirst(list, zspage);
-    this.counts[list]++;
-    this.occupied[classIndex] |= 1 << group;
-  }
-
-  remove(classIndex: number, group: number, zspage: Descriptor): void {
-    const list = classIndex * GROUP_COUNT + group;
-    this.lists.remove(list, zspage);
-    if (--this.counts[list] === 0) this.occupied[classIndex] &= ~(1 << group);
-  }
-
-  fullestWithRoom(classIndex: number): Descriptor {
-    const groups = this.occupied[classIndex] & WITH_ROOM;
-    return groups === 0 ? NONE : this.lists.first(classIndex * GROUP_COUNT + 31 - Math.clz32(groups));
-  }
-
-  /** From the far end of its list, so that it differs from `fullestWithRoom` whenever two have room. */
-  emptiest(classIndex: number): Descriptor {
-    const groups = this.occupied[classIndex];
-    return this.lists.last(classIndex * GROUP_COUNT + 31 - Math.clz32(groups & -groups));
-  }
-}
 
 /** A used slot starts with its object's id. A free one starts with the complement of the next free slot. */
 export const SLOT_HEADER_BYTES = 4;
@@ -80,12 +34,17 @@ export class Zspages {
   private readonly arena: PageArena;
   private readonly runs: Descriptors;
   private readonly descriptors: RecordTable;
+  private pending: PendingHeaders | undefined = undefined;
 
   constructor(arena: PageArena, runs: Descriptors) {
     this.arena = arena;
     this.runs = runs;
     this.descriptors = new RecordTable(arena, ZSPAGE_WORDS);
     this.groups = new FullnessGroups(arena, GROUP_LINKS);
+  }
+
+  get hasPendingHeaders(): boolean {
+    return this.pending !== undefined;
   }
 
   freeablePagesOf({ index, slotsPerZspage, pagesPerZspage }: SizeClass): number {
@@ -102,7 +61,8 @@ export class Zspages {
 
   /** The object in a slot; negative for a free slot. */
   headerOf(zspage: Descriptor, slot: number): ObjectId {
-    return this.arena.runWord(runOf(this.arena, zspage), slot * this.classOf(zspage).slotBytes);
+    this.ensureHeaders(zspage);
+    return this.storedHeaderOf(zspage, slot);
   }
 
   contentsOf(zspage: Descriptor, slot: number): Address {
@@ -127,6 +87,7 @@ export class Zspages {
   /** Returns the slot. */
   takeSlot(zspage: Descriptor, object: ObjectId): number {
     const { arena } = this;
+    if (this.pending) this.ensureHeaders(zspage);
     const state = arena.word(zspage + STATE);
     const run = runOf(arena, zspage);
     const offsetBytes = firstFreeInState(state) * classInState(state).slotBytes;
@@ -138,6 +99,7 @@ export class Zspages {
   /** A zspage is freed with its last object. */
   releaseSlot(zspage: Descriptor, slot: number): void {
     const { arena } = this;
+    if (this.pending) this.ensureHeaders(zspage);
     const state = arena.word(zspage + STATE);
     const run = runOf(arena, zspage);
     arena.setRunWord(run, slot * classInState(state).slotBytes, ~firstFreeInState(state));
@@ -148,49 +110,73 @@ export class Zspages {
     this.runs.close(this.descriptors, zspage);
   }
 
-  /**
-   * During adoption: counts an object in a zspage, which may be any number, if a slot's header names it.
-   * Returns that slot, or -1.
-   */
-  keepSlot(zspage: number, sizeClass: SizeClass, object: ObjectId, likelySlot: number): number {
-    const { index, slotBytes, pagesPerZspage } = sizeClass;
-    const { arena, descriptors } = this;
-    const pages = this.runs.adoptablePages(descriptors, zspage);
-    if (pages === 0 || pages > pagesPerZspage || (arena.word(zspage + STATE) & 0xff) !== index) return -1;
-    const run = runOf(arena, zspage);
-    const slots = slotsIn(pages, slotBytes);
-    let slot = likelySlot;
-    if (slot >= slots || arena.runWord(run, slot * slotBytes) !== object) {
-      for (slot = slots - 1; slot >= 0 && arena.runWord(run, slot * slotBytes) !== object;) slot--;
-      if (slot < 0) return -1;
-    }
-    const isFirst = !descriptors.isKept(zspage);
-    if (isFirst) this.runs.keep(descriptors, zspage);
-    arena.setWord(zspage + STATE, stateFor(sizeClass, isFirst ? 1 : this.usedSlotsOf(zspage) + 1, 0));
+  /** During adoption: the slots of what may be any number. Zero unless it is a zspage of this class. */
+  adoptableSlots(zspage: number, { index, slotBytes, pagesPerZspage }: SizeClass): number {
+    const pages = this.runs.adoptablePages(this.descriptors, zspage);
+    const fits = pages > 0 && pages <= pagesPerZspage && (this.arena.word(zspage + STATE) & 0xff) === index;
+    return fits ? slotsIn(pages, slotBytes) : 0;
+  }
+
+  /** During adoption: the slot whose header, as it was left, names an object; or -1. */
+  findByHeader(zspage: Descriptor, object: ObjectId): number {
+    let slot = this.slotsOf(zspage) - 1;
+    while (slot >= 0 && this.storedHeaderOf(zspage, slot) !== object) slot--;
     return slot;
   }
 
-  /** `isKept` is asked about the header of each slot that may be free. */
-  finishAdoption(isKept: (header: number, zspage: Descriptor, slot: number) => boolean): void {
-    const { arena } = this;
-    this.descriptors.forEachKept((zspage) => {
+  /** Returns false if another object has the slot. */
+  keepSlot(zspage: Descriptor, slot: number, object: ObjectId): boolean {
+    const pending = (this.pending ??= new PendingHeaders(this.arena.adoptedWords));
+    if (!pending.has(zspage)) {
+      this.runs.keep(this.descriptors, zspage);
+      pending.add(zspage, this.slotsOf(zspage));
+    }
+    return pending.place(zspage, slot, object);
+  }
+
+  finishAdoption(): void {
+    const { pending } = this;
+    for (const zspage of pending?.zspages ?? []) {
       const sizeClass = this.classOf(zspage);
-      const run = runOf(arena, zspage);
       const slots = this.slotsOf(zspage);
-      const usedSlots = this.usedSlotsOf(zspage);
-      let firstFree = slots;
-      for (let slot = slots - 1, freeSlots = slots - usedSlots; freeSlots > 0; slot--) {
-        if (isKept(arena.runWord(run, slot * sizeClass.slotBytes), zspage, slot)) continue;
-        arena.setRunWord(run, slot * sizeClass.slotBytes, ~firstFree);
-        firstFree = slot;
-        freeSlots--;
-      }
-      arena.setWord(zspage + STATE, stateFor(sizeClass, usedSlots, firstFree));
+      let usedSlots = 0;
+      for (let slot = 0; slot < slots; slot++) if (pending?.objectIn(zspage, slot) !== NONE) usedSlots++;
+      this.arena.setWord(zspage + STATE, stateFor(sizeClass, usedSlots, 0));
       this.groups.add(sizeClass.index, groupOf(usedSlots, slots), zspage);
       this.countZspage(zspage, +1);
       this.countFreeSlots(sizeClass, -usedSlots);
-    });
+    }
     this.descriptors.finishAdoption();
+  }
+
+  /** Writes the headers of about so many slots that still lack them. */
+  writePendingHeaders(maxSlots: number): void {
+    for (let slotsLeft = maxSlots; this.pending && slotsLeft > 0; slotsLeft--) {
+      const zspage = this.pending.zspages.pop();
+      if (zspage === undefined) this.pending = undefined;
+      else slotsLeft -= this.ensureHeaders(zspage);
+    }
+  }
+
+  /** Returns how many it had to write. */
+  private ensureHeaders(zspage: Descriptor): number {
+    const { arena, pending } = this;
+    if (pending === undefined || !pending.has(zspage)) return 0;
+    const sizeClass = this.classOf(zspage);
+    const slots = this.slotsOf(zspage);
+    let firstFree = slots;
+    for (let slot = slots - 1; slot >= 0; slot--) {
+      const object = pending.objectIn(zspage, slot);
+      arena.setRunWord(runOf(arena, zspage), slot * sizeClass.slotBytes, object || ~firstFree);
+      if (object === NONE) firstFree = slot;
+    }
+    arena.setWord(zspage + STATE, stateFor(sizeClass, this.usedSlotsOf(zspage), firstFree));
+    pending.delete(zspage);
+    return slots;
+  }
+
+  private storedHeaderOf(zspage: Descriptor, slot: number): number {
+    return this.arena.runWord(runOf(this.arena, zspage), slot * this.classOf(zspage).slotBytes);
   }
 
   private classOf(zspage: Descriptor): SizeClass {
