@@ -4,16 +4,17 @@ import { DISTURBANCES, runPressure } from './support/pressure.js';
 
 // The short form of scripts/soak.
 const RUNS = {
-  '512 MiB, one CPU, --auto: incompressible data, then one large program': {
+  'NBD, 512 MiB, one CPU, --auto: incompressible data, then one large program': {
     memoryMiB: 512,
     cpus: 1,
     scenarios: ['incompressible', 'one'],
     disturbances: [...DISTURBANCES, 'auto'],
   },
-  '2 GiB, two CPUs: a full mem_limit, then four programs': {
+  'ublk, 2 GiB, two CPUs: incompressible data, a full mem_limit, then four programs': {
+    transport: 'ublk',
     memoryMiB: 2048,
     cpus: 2,
-    scenarios: ['limit', 'four'],
+    scenarios: ['incompressible', 'limit', 'four'],
     disturbances: DISTURBANCES,
   },
 };

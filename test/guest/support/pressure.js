@@ -5,6 +5,7 @@ const KILLED = '137';
 /** Each kill is followed by programs that must finish, which shows that the host goes on swapping. */
 const SCENARIOS = ['incompressible', 'one', 'limit', 'four'];
 export const DISTURBANCES = ['control', 'writeback', 'log'];
+export const REPLACEMENTS = ['kills', 'reloads'];
 
 /** What the scenarios have to share. The rest of the guest's memory is locked away. */
 const ROOM_MIB = 48;
@@ -39,12 +40,15 @@ function findProblems({ status, hang, facts }, scenarios, disturbances) {
     const problem = judge(scenario, ending, disturbances.includes('check'));
     return problem && `${scenario} ${problem}: ${JSON.stringify(ending)}`;
   });
+  // Each daemon counts the freed slots that it has heard of.
+  const isOneDaemon = !disturbances.some((name) => REPLACEMENTS.includes(name));
   const backingWrites = Number(facts.bd_stat.split(' ')[2]);
   return [
     ...problems,
     facts.bystander !== '0' && `the bystander ended with ${facts.bystander}`,
     facts['swapoff.status'] !== '0' && `swapoff failed: ${facts['swapoff.said']}`,
-    !/^ok .*: [1-9]\d* so far/.test(facts.freed_slots) && `doctor says: ${facts.freed_slots}`,
+    !(isOneDaemon ? /^ok .*: [1-9]\d* so far/ : /^ok /).test(facts.freed_slots) &&
+      `doctor says: ${facts.freed_slots}`,
     facts.control_failures !== '' && `control files failed: ${facts.control_failures}`,
     disturbances.includes('control') && !(facts.control_rounds > 0) && 'no control file was read',
     disturbances.includes('writeback') && !(backingWrites > 0) && 'nothing was written back',
@@ -52,14 +56,26 @@ function findProblems({ status, hang, facts }, scenarios, disturbances) {
 }
 
 /** Boots one guest and runs scenarios in it. `problems` lists each promise that was broken. */
-export async function runPressure({ scenarios = SCENARIOS, disturbances = [], ...guestOptions }) {
+export async function runPressure({
+  scenarios = SCENARIOS,
+  disturbances = [],
+  transport = 'nbd',
+  ...guestOptions
+}) {
   const variables = {
     scenarios: scenarios.join(' '),
     disturbances: disturbances.join(' '),
+    transport,
     room_mib: ROOM_MIB,
     disk_mib: DEVICE_MIB,
   };
   const disksMiB = disturbances.includes('writeback') ? [BACKING_MIB] : [];
   const run = await runForFacts('pressure.sh', variables, { disksMiB, stallSeconds: 180, ...guestOptions });
-  return { ...run, problems: findProblems(run, scenarios, disturbances) };
+  const count = (way) => run.output.split(`replaced: ${way},`).length - 1;
+  const replacements = {
+    kills: count('kills'),
+    reloads: count('reloads'),
+    refusedReloads: count('refused_reloads'),
+  };
+  return { ...run, replacements, problems: findProblems(run, scenarios, disturbances) };
 }

@@ -1,6 +1,7 @@
 # shellcheck shell=bash disable=SC2154,SC2086
 # Runs each of $scenarios in turn on one daemon, with the whole host out of memory.
-# $disturbances may name control, writeback, log, auto and check. $room_mib is the memory left for the scenarios.
+# $disturbances may name control, writeback, log, auto, check, kills and reloads.
+# $room_mib is the memory left for the scenarios.
 
 # This script stays out of swap. The kernel discards only whole clusters of 2 MiB, and each page of its busy
 # loops would keep one from draining.
@@ -31,7 +32,7 @@ read_control_files() {
   local file
   while pause 0.3; [ ! -e /run/test/stop ]; do
     for file in mm_stat io_stat bd_stat stat comp_algorithm last_error; do
-      read -r _ <"$C/zram0/$file" || [ $file = last_error ] || echo "$file" >>/run/test/control-failures
+      read -r _ 2>/dev/null <"$C/zram0/$file" || [ $file = last_error ] || has kills || has reloads || echo "$file" >>/run/test/control-failures
     done
     echo >>/run/test/control-rounds
   done
@@ -40,7 +41,7 @@ read_control_files() {
 # A full backing disk refuses, and that is no failure.
 write_back() {
   while pause 3; [ ! -e /run/test/stop ]; do
-    echo all >$C/zram0/idle
+    echo all 2>/dev/null >$C/zram0/idle
     pause 1
     echo idle 2>/dev/null >$C/zram0/writeback
   done
@@ -49,6 +50,20 @@ write_back() {
 # Each refused write is a line for a log that nobody reads.
 provoke_log_lines() {
   while pause 1; [ ! -e /run/test/stop ]; do echo rubbish 2>/dev/null >$C/zram0/disksize; done
+}
+
+# The pauses are long enough, now and then, for a breaker to act.
+replace_daemons() {
+  local round started way ways=()
+  for way in kills reloads; do if has $way; then ways+=("$way"); fi; done
+  for ((round = 0; round < 4; round++)); do
+    pause $((1 + RANDOM % (4 + 4 * round))).$((RANDOM % 10))
+    [ ! -e /run/test/scenario-over ] || return 0
+    way=${ways[RANDOM % ${#ways[@]}]} started=$SECONDS available=$(meminfo_mib MemAvailable)
+    if [ "$way" = kills ]; then crash_daemon; else uzram reload --socket $S || way=refused_reloads; fi
+    await is_serving
+    echo "replaced: $way, with $available MiB available, in $((SECONDS - started)) s"
+  done
 }
 
 stale_mib() { echo $((($(mm_stat 1) >> 20) - $(meminfo_mib SwapTotal) + $(meminfo_mib SwapFree))); }
@@ -86,11 +101,11 @@ scenario_limit() {
   echo 16M >$C/zram0/mem_limit
   (hog --name limit "$(share_of_room 250)")
   status=$?
-  echo "$before" >$C/zram0/mem_limit
+  until echo "$before" 2>/dev/null >$C/zram0/mem_limit; do pause 0.2; done
   return $status
 }
 
-flags=(--size "${disk_mib}M")
+flags=(--size "${disk_mib}M" --recovery-timeout 600)
 if has auto; then flags+=(--auto); fi
 if has check; then flags+=(--track-freed-slots check); fi
 if [ -b /dev/vda ]; then flags+=(--backing-dev /dev/vda); fi
@@ -101,7 +116,7 @@ if has log; then
   dd if=/dev/zero of=$LOG bs=4096 oflag=nonblock 2>/dev/null
 fi
 start_daemon "${flags[@]}"
-uzram swapon --socket $S || exit
+uzram swapon --socket $S --transport $transport || exit
 
 # This one must come through everything. It is small, but larger than the shells.
 hold --name bystander 8
@@ -124,9 +139,14 @@ for scenario in $scenarios; do
   echo "scenario: $scenario"
   kills=$(vmstat_count oom_kill) swapped=$(vmstat_count pswpout) refused=$(failed_writes) started=$SECONDS
   echo 0 >$C/zram0/mem_used_max
+  rm -f /run/test/scenario-over
+  if has kills || has reloads; then replace_daemons & fi
+  replacer=$!
   ("scenario_$scenario")
   fact "$scenario.status" $?
   fact "$scenario.seconds" $((SECONDS - started))
+  : >/run/test/scenario-over
+  if has kills || has reloads; then wait $replacer; fi
   await_drain
   fact "$scenario.left_mib" $(($(mm_stat 3) >> 20))
   fact "$scenario.stale_mib" "$(stale_mib)"

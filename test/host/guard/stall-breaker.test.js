@@ -74,14 +74,17 @@ function thrash(t, seconds, differences) {
     swappableMiB: 20,
     rereadPages: 9000,
     swappedPages: 30,
+    pool: 'private',
     ...differences,
   };
   const { root, put } = fakeHost(t, {
     'proc/sysrq-trigger': '',
-    'proc/self/status': `RssAnon: ${530 * 1024} kB\n`,
+    'proc/self/status': `RssAnon: ${(host.pool === 'private' ? 530 : 30) * 1024} kB\n`,
     'proc/meminfo':
       `MemTotal: 1000000 kB\nMemAvailable: ${host.availableMiB * 1024} kB\n` +
-      `Inactive(anon): ${(530 + host.swappableMiB) * 1024} kB\nInactive(file): ${host.cacheMiB * 1024} kB\n`,
+      `Shmem: ${host.pool === 'private' ? 0 : 500 * 1024} kB\nMlocked: 40960 kB\n` +
+      `Unevictable: ${(host.pool === 'unevictable' ? 540 : 40) * 1024} kB\n` +
+      `Inactive(anon): ${((host.pool === 'unevictable' ? 30 : 530) + host.swappableMiB) * 1024} kB\nInactive(file): ${host.cacheMiB * 1024} kB\n`,
   });
   const warnings = [];
   const breaker = new StallBreaker((message) => warnings.push(message), root);
@@ -104,6 +107,13 @@ t.test('a host that the pool has filled does not thrash for long', async (t) => 
   ]);
   t.equal(thrash(t, 35).length, 1, 'one victim at a time');
   t.equal(thrash(t, 36).length, 2);
+});
+
+t.test('a pool in shared memory is not taken for what programs could swap', async (t) => {
+  for (const pool of ['shared', 'unevictable']) {
+    t.equal(thrash(t, 15, { pool }).length, 1, pool);
+    t.same(thrash(t, 15, { pool, swappableMiB: 501 }), []);
+  }
 });
 
 t.test("rereading files is no cause to kill where it is not the pool's doing, or work goes on", async (t) => {
