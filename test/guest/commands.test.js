@@ -43,15 +43,39 @@ t.test(
     ended('off_again', 0, /no swap/, 'swapoff is safe to repeat');
 
     t.equal(facts['stopped.program'], '0', 'a stopped daemon goes on by itself');
-    t.match(
-      facts['killed.program'],
-      /^13[59]$/,
-      "a killed daemon's device gives a fault, not a hang or zeros",
+    t.same(
+      [facts['slow.write'], facts['slow.program'], facts['slow.data.status']],
+      ['0', '0', '0'],
+      'a slow one loses nothing',
     );
+    t.equal(
+      facts['slow.reconnected'],
+      'nbd3: reconnected',
+      'and is cut off only where it has several connections',
+    );
+    t.ok(facts['killed.stored'] > 6 * MIB);
+    t.equal(facts['killed.program'], '0', "a killed daemon's successor answers the read that was under way");
+    t.match(facts['orphan.program'], /^13[59]$/, 'with no keeper either, a program gets a fault, not zeros');
     ended('successor', 1, /nbd1 is still active swap/, 'no daemon takes its place');
     ended('orphan', 0, /nbd1 is off swap/, 'until swapoff has cleared it away');
     t.equal(facts['orphan.left'], `/${facts['settings.before']}`, 'and the host is as it was');
     t.equal(facts['successor.later'], 'started');
+
+    ended('ublk.refused', 1, /^uzram: .*ublk.*kernel\.io_uring_disabled/, 'ublk is refused with the cause');
+    ended('ublk.fallback', 0, /using NBD.*io_uring_disabled.* swap on \/dev\/nbd\d/, 'and auto takes NBD');
+    ended('ublk.change', 1, /already attached as \/dev\/nbd/, 'swap keeps its transport');
+    ended(
+      'ublk.on',
+      0,
+      /^zram0 is swap on \/dev\/ublkb0 /,
+      'auto takes ublk where it can, with no nbd-client',
+    );
+    ended('ublk.backing', 1, /a ublk device/, 'no device is backed by it');
+    t.ok(facts['ublk.stored'] > 3 * MIB);
+    ended('ublk.off', 0, /^\/dev\/ublkb0 is off swap and detached$/, 'swapoff works');
+    t.equal(facts['ublk.left'], `//${facts['settings.before']}/0`, 'and the host is as it was');
+    t.equal(facts['ublk.memory'], '0');
+
     t.equal(facts.nonetlink, 'noticed');
   },
 );

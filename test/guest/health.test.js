@@ -10,13 +10,13 @@ t.test('what the host changes is noticed, and repaired or given a remedy', optio
   const run = await runForFacts('health.sh', {}, { memoryMiB: 1024, cpus: 1 });
   if (!assertFinished(t, run)) return;
   const { facts } = run;
-  const repairs = ['free reserve', 'real-time', 'OOM immunity', 'unswappable', 'sentinel'];
+  const repairs = ['free reserve', 'real-time', 'OOM immunity', 'unswappable', 'keeper'];
   for (const check of repairs) {
     t.match(facts['status.said'], new RegExp(`repaired ${check} `), `status shows the repair: ${check}`);
     t.match(facts['undone.findings'], new RegExp(`repaired ${check} `), 'and so does doctor');
   }
   t.equal(facts['undone.status'], '0', 'and the kernel confirms each');
-  t.equal(facts.sentinels, '1');
+  t.equal(facts.keepers, '1');
   t.match(facts['undone.findings'], /warning +queue /);
   t.equal(facts.queue, '32', "the queue's fix works");
 

@@ -13,7 +13,7 @@ const CHECKS: Readonly<Record<ConditionKind, string>> = {
   ...STEP_CHECKS,
   swappedOut: 'unswappable',
   minFree: 'free reserve',
-  sentinel: 'sentinel',
+  sentinel: 'keeper',
   defences: 'defences',
   queue: 'queue',
   connection: 'connection',

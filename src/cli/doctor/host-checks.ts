@@ -3,21 +3,42 @@ import { constants } from 'node:fs';
 import { join } from 'node:path';
 import type { CodecLibrary } from '../../codec/registry.js';
 import type { DaemonDescription } from '../../daemon/description.js';
+import { listKernelDevicePaths, transportOf } from '../../host/attach/kernel-devices.js';
 import { shellWord } from '../format.js';
-import { type Finding, ok, problem, warning } from './finding.js';
+import { type Finding, ok, problem, skipped, warning } from './finding.js';
 import type { Host } from './host.js';
 
 const ZSWAP_SWITCH = '/sys/module/zswap/parameters/enabled';
 const SYSTEMD_PATIENCE_MS = 10_000;
 const SLEEP_HOOK = 'systemd/system/sleep.target.requires/uzram-sleep.service';
 
+const usesUblk = (host: Host): boolean =>
+  listKernelDevicePaths(host.root).some((path) => transportOf(path) === 'ublk');
+
+function hasModule(host: Host, name: string): boolean {
+  const release = host.read('/proc/sys/kernel/osrelease');
+  return host.read(`/lib/modules/${release}/modules.dep`)?.includes(`/${name}.ko`) ?? false;
+}
+
+export function checkUblk(host: Host): Finding {
+  if (usesUblk(host)) {
+    if (host.findTool('perl')) return ok('ublk', 'in use');
+    const message = 'without perl, its requests wait for ever if the daemon dies and Node.js cannot start';
+    return warning('ublk', message, host.installCommand('perl'));
+  }
+  if (!host.has('/dev/ublk-control') && !hasModule(host, 'ublk_drv'))
+    return skipped('ublk', 'this kernel has no driver for it');
+  if (host.read('/proc/sys/kernel/io_uring_disabled') === '2')
+    return skipped('ublk', 'kernel.io_uring_disabled rules it out');
+  return ok('ublk', 'installed; `uzram swapon --transport ublk` uses it');
+}
+
 export function checkNbdModule(host: Host): Finding {
   const check = 'nbd module';
   if (host.has('/sys/module/nbd') || host.has('/sys/block/nbd0')) return ok(check, 'loaded');
   const release = host.read('/proc/sys/kernel/osrelease');
-  if (host.read(`/lib/modules/${release}/modules.dep`)?.includes('/nbd.ko')) {
-    return ok(check, 'installed; `uzram swapon` loads it');
-  }
+  if (hasModule(host, 'nbd')) return ok(check, 'installed; `uzram swapon` loads it');
+  if (usesUblk(host)) return skipped(check, 'not installed, and ublk needs none');
   const message = `kernel ${release} has no nbd driver, so there can be no swap or mount, only clients such as qemu`;
   return problem(check, message, `${host.installCommand('linux-image-generic')}  # and boot that kernel`);
 }
@@ -25,6 +46,7 @@ export function checkNbdModule(host: Host): Finding {
 export function checkNbdClient(host: Host): Finding {
   const path = host.findTool('nbd-client');
   if (path) return ok('nbd-client', path);
+  if (usesUblk(host)) return skipped('nbd-client', 'not installed, and ublk needs none');
   return problem(
     'nbd-client',
     'not installed, and `uzram swapon` needs it',

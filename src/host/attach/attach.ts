@@ -194,7 +194,8 @@ async function askTransport(socketPath: string, exportName: string): Promise<Dev
 }
 
 async function attachUblk({ socketPath, exportName }: AttachRequest): Promise<KernelDevice> {
-  await loadModule('ublk_drv');
+  // The daemon says better why a driver is missing.
+  await loadModule('ublk_drv').catch(() => undefined);
   try {
     return await findDevice(await controlClientOf(socketPath).call<string>('attach', { exportName }));
   } catch (error) {

@@ -1,6 +1,6 @@
 # shellcheck shell=bash disable=SC2154,SC2086
 # The life of a swap device without memory pressure, and a file system beside it.
-attached() { grep -l . /sys/block/nbd*/pid 2>/dev/null | cut -d/ -f4 | xargs; }
+attached() { grep -l . /sys/block/{nbd*/pid,ublkb*/dev} 2>/dev/null | cut -d/ -f4 | xargs; }
 swaps() { tail -n +2 /proc/swaps | xargs; }
 vm_settings() { cat /proc/sys/vm/{min_free_kbytes,page-cluster} | xargs; }
 
@@ -15,7 +15,7 @@ with_broken() {
 rmmod nbd
 own_settings=$(vm_settings)
 fact settings.before "$own_settings"
-start_daemon --size 256M --devices 2
+start_daemon --size 256M --devices 3 --recovery-timeout 600
 
 try undo with_broken swapon uzram swapon --socket $S
 fact undo.left "$(attached)/$(swaps)/$(vm_settings)"
@@ -68,32 +68,90 @@ try off_again uzram swapoff --socket $S
 umount /mnt
 
 # Attached by hand, and stopped by someone who then needs swap.
-nbd-client -u $S /dev/nbd1 && mkswap -q /dev/nbd1 && swapon -d /dev/nbd1
+nbd-client -u $S /dev/nbd1 && mkswap -q /dev/nbd1 && swapon /dev/nbd1
 await test -L $S.nbd1
 hold_in_swap 1
 kill -STOP "$daemon"
 release "$held"
 fact stopped.program $?
 
-# A daemon that is killed with a read under way. Its sentinel is frozen with it.
+# Freezes the daemon and its keeper, and lets the held program start a read.
+freeze_with_read() {
+  echo 1 >/sys/fs/cgroup/uzram/cgroup.freeze
+  await grep -q 'frozen 1' /sys/fs/cgroup/uzram/cgroup.events
+  kill -USR1 "$held"
+  await grep -q '[1-9]' /sys/block/nbd1/inflight
+}
+thaw() { echo 0 >/sys/fs/cgroup/uzram/cgroup.freeze; }
+kernel_said() { dmesg | grep -q "$1"; }
+
+# A slow daemon keeps its one connection. One of several is cut off, and the daemon replaces it.
+nbd-client -u $S /dev/nbd3 -N zram2 -connections 2
+await grep -qx 10000 /sys/block/nbd3/queue/io_timeout
 hold_in_swap 1
-echo 1 >/sys/fs/cgroup/uzram/cgroup.freeze
-await grep -q 'frozen 1' /sys/fs/cgroup/uzram/cgroup.events
-kill -USR1 "$held"
-await grep -q '[1-9]' /sys/block/nbd1/inflight
-kill -KILL "$daemon"
-echo 0 >/sys/fs/cgroup/uzram/cgroup.freeze
+freeze_with_read
+dd if=src/linux/libc.ts of=/dev/nbd3 bs=512 count=1 oflag=direct status=none &
+await kernel_said 'nbd3: Connection timed out'
+thaw
+wait $!
+fact slow.write $?
+wait "$held"
+fact slow.program $?
+try slow.data cmp -n 512 src/linux/libc.ts <(dd if=/dev/nbd3 bs=512 count=1 iflag=direct status=none)
+fact slow.reconnected "$(dmesg | grep -o 'nbd.: reconnected' | sort -u | xargs)"
+nbd-client -d /dev/nbd3
+await grep -qx 30000 /sys/block/nbd3/queue/io_timeout
+
+# A daemon that is killed with a read under way. Meanwhile a program ends, and no discard tells of its slots.
+hold_in_swap 8
+ending=$held
+hold_in_swap 1
+fact killed.stored "$(mm_stat 1)"
+freeze_with_read
+kill -KILL "$daemon" $ending
+thaw
 wait "$held"
 fact killed.program $?
+await is_serving
+holds_under_mib() { (($(mm_stat 1) < $1 << 20)); }
+await holds_under_mib 2
+
+# And with its keeper.
+hold_in_swap 1
+freeze_with_read
+echo 1 >/sys/fs/cgroup/uzram/cgroup.kill
+thaw
+await grep -q 'populated 0' /sys/fs/cgroup/uzram/cgroup.events
 try successor uzram serve --socket $S --control $C --size 256M
 try orphan uzram swapoff --socket $S
+wait "$held"
+fact orphan.program $?
 await test -z "$(swaps)"
 fact orphan.left "$(attached)/$(vm_settings)"
-start_daemon --size 256M
+start_daemon --size 256M --devices 2
 fact successor.later started
+
+# ublk, where it cannot work and where it can.
+echo 2 >/proc/sys/kernel/io_uring_disabled
+try ublk.refused uzram swapon --socket $S --transport ublk
+try ublk.fallback uzram swapon --socket $S --transport auto
+echo 0 >/proc/sys/kernel/io_uring_disabled
+try ublk.change uzram swapon --socket $S --transport ublk
+uzram swapoff --socket $S
+try ublk.on with_broken nbd-client uzram swapon --socket $S --transport auto
+echo 1 >$C/zram1/reset
+try ublk.backing uzram set --socket $S zram1 backing_dev /dev/ublkb0
+hold_in_swap 4
+fact ublk.stored "$(mm_stat 1)"
+try ublk.off with_broken nbd-client uzram swapoff --socket $S
+fact ublk.left "$(attached)/$(swaps)/$(vm_settings)/$(mm_stat 1)"
+release "$held"
+fact ublk.memory $?
 
 # Without netlink the kernel names another process, and the daemon must still see the device as its own.
 nbd-client -nonetlink -u $S /dev/nbd3
 reserve_is_raised() { [ "$(vm_settings)" != "$own_settings" ]; }
 await reserve_is_raised
+doctor_warns() { uzram doctor --socket $S | grep -q '^warning  *recovery .*nbd3.*-nonetlink'; }
+await doctor_warns
 fact nonetlink noticed

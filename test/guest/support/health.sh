@@ -3,7 +3,7 @@
 LOG=/run/test/log
 logged() { grep -q "$1" $LOG; }
 holds_at_most() { [ "$(mm_stat 1)" -le "$1" ]; }
-sentinel() { pgrep -f 'uzram-sentinel$'; }
+keeper() { pgrep -f 'uzram-keeper$'; }
 
 # Keeps doctor's findings as a fact, and then runs the fixes that it gives for a check.
 cure() {
@@ -28,9 +28,9 @@ await grep -qx 0 /sys/fs/cgroup/uzram/memory.swap.max
 echo $daemon >/sys/fs/cgroup/cgroup.procs
 await grep -qx 0::/uzram /proc/$daemon/cgroup
 await logged 'OOM killer.*took it again'
-kill -KILL "$(sentinel)"
+kill -KILL "$(keeper)"
 await logged 'started another'
-fact sentinels "$(sentinel | wc -l)"
+fact keepers "$(keeper | wc -l)"
 echo 128 >/sys/block/nbd0/queue/nr_requests
 try status uzram status --socket $S
 await logged nr_requests
