@@ -1,4 +1,5 @@
 import { basename, join } from 'node:path';
+import { runWithoutForking } from '../../linux/exec.js';
 import {
   listKernelFolder,
   parseMountInfo,
@@ -50,6 +51,21 @@ export function attachmentFileOf(path: string, root = '/'): string {
 export function attachmentIdOf(path: string, root = '/'): number | undefined {
   const text = readKernelFile(attachmentFileOf(path, root));
   return text === undefined ? undefined : Number(text);
+}
+
+/**
+ * For the daemon. The write may wait until every request has been answered, so another process makes it: with a
+ * thread of ours stuck there, a killed daemon would never end, and get no successor.
+ */
+export async function setQueueApart(
+  path: string,
+  settings: readonly (readonly [name: string, value: string | number])[],
+  root = '/',
+): Promise<void> {
+  const writes = settings.map(([name, value]) => `echo ${value} >${name}`).join('; ');
+  const folder = join(root, 'sys/block', basename(path), 'queue');
+  const said = await runWithoutForking(`exec 2>&1; cd '${folder}' && { ${writes}; }`);
+  if (said !== '') throw new Error(said.trim());
 }
 
 /** Reads /proc and /sys only. It opens no device, so the thread that serves one may call it. */

@@ -39,6 +39,7 @@ export class KernelLink {
   private readonly watch: AttachmentWatch;
   /** An earlier daemon's attachments that this one must never serve. */
   private cutOff: readonly AttachmentRecord[] = [];
+  private isResuming = false;
   private wasAttached = false;
 
   /** For `attach.ts`, which runs in another process. */
@@ -55,7 +56,7 @@ export class KernelLink {
     const timeoutSeconds = settings.recoveryTimeoutSeconds;
     this.ublk = new UblkServer(exports, log, { socketPath, recoverable: settings.recover });
     this.recovery = new NbdRecovery({ socketPath, timeoutSeconds, exports, server: nbd, conditions, log });
-    supervisor.isReconnecting = (path) => this.recovery.isReconnecting(path);
+    supervisor.isReconnecting = (path) => this.isResuming || this.recovery.isReconnecting(path);
     this.watch = new AttachmentWatch({
       socketPath,
       clients: () => nbd.describeClients(),
@@ -80,17 +81,22 @@ export class KernelLink {
    * the pages and connections have been adopted, and before anyone else can reach an export. Never rejects.
    */
   async resume(): Promise<void> {
-    const { socketPath, holdsData, log } = this.options;
+    const { socketPath, settings, holdsData, log } = this.options;
     const recorded = findRecordedAttachments(socketPath);
     const served = recorded.filter((attachment) => isServed(socketPath, attachment));
     const kept = served.filter(({ exportName }) => holdsData(exportName));
     const lost = served.filter((attachment) => !kept.includes(attachment));
     this.cutOff = recorded.filter((attachment) => !kept.includes(attachment));
+    this.isResuming = true;
+    // First, since the host may be out of memory, and the guards must see the first write.
+    for (const attachment of kept) this.supervise(attachment);
+    const keptNbd = settings.recover ? kept.filter((attachment) => !isUblk(attachment)) : [];
     const outcomes = await Promise.allSettled([
       ...lost.map((attachment) => this.abandon(attachment)),
-      ...kept.filter((attachment) => !isUblk(attachment)).map((attachment) => this.resumeNbd(attachment)),
+      ...keptNbd.map((attachment) => this.recovery.cover(attachment)),
       this.resumeUblk(kept.filter(isUblk)),
     ]);
+    this.isResuming = false;
     for (const outcome of outcomes) {
       if (outcome.status === 'rejected') log.error(`cannot take over a device: ${messageOf(outcome.reason)}`);
     }
@@ -125,19 +131,11 @@ export class KernelLink {
     if (!isUblk(attachment)) await this.recovery.abandon(attachment);
   }
 
-  private async resumeNbd(attachment: AttachmentRecord): Promise<void> {
-    if (this.options.settings.recover) await this.recovery.cover(attachment);
-    this.supervise(attachment);
-  }
-
   /** The requests of every other ublk device of this socket fail. */
   private async resumeUblk(kept: readonly AttachmentRecord[]): Promise<void> {
     await this.ublk.recoverAll(kept.map(({ path, exportName }) => ({ id: indexOf(path), exportName })));
     const paths = this.ublk.describeClients().map(({ ublkPath }) => ublkPath);
-    for (const attachment of kept) {
-      if (paths.includes(attachment.path)) this.supervise(attachment);
-      else await this.abandon(attachment);
-    }
+    for (const attachment of kept) if (!paths.includes(attachment.path)) await this.abandon(attachment);
   }
 
   private async addUblk(exportName: string): Promise<string> {

@@ -1,13 +1,13 @@
 // What the daemon asks of the kernel's NBD driver. Nothing here makes the calling thread wait for a device.
 
 import { closeSync } from 'node:fs';
-import { readFile, writeFile } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { listKernelFolder, readKernelFile } from '../../linux/kernel-files.js';
 import { libc } from '../../linux/libc.js';
 import { attribute, sendNetlinkCommand } from '../../linux/netlink.js';
 import { socketPair } from '../../linux/socket.js';
-import { indexOf } from './kernel-devices.js';
+import { indexOf, setQueueApart } from './kernel-devices.js';
 
 const Command = { disconnect: 2, reconfigure: 3 };
 const Attribute = { index: 1, timeout: 4, sockets: 7, deadConnectionTimeout: 8, backend: 10 };
@@ -37,7 +37,7 @@ function send(path: string, command: number, ...attributes: Buffer[]): Promise<v
 }
 
 function setOverdueMs(path: string, milliseconds: number): Promise<void> {
-  return writeFile(fileOf(path, 'queue/io_timeout'), `${milliseconds}\n`, { flag: 'r+' });
+  return setQueueApart(path, [['io_timeout', milliseconds]]);
 }
 
 export const nbdDriver = {

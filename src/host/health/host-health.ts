@@ -1,10 +1,10 @@
-import { readFile, writeFile } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { messageOf } from '../../linux/errno.js';
 import { readKernelFile, sizeField } from '../../linux/kernel-files.js';
 import { isIoFlusher } from '../../linux/threads.js';
 import type { AttachmentRecord } from '../attach/attachments.js';
-import { describeUse, listKernelDevices } from '../attach/kernel-devices.js';
+import { describeUse, listKernelDevices, setQueueApart } from '../attach/kernel-devices.js';
 import { type Hardening, inspectHardening, type StepFinding } from '../guard/hardening-steps.js';
 import { minFreeBytes, QUEUE_SETTINGS, raiseMinFree } from '../swap/kernel-settings.js';
 import type { SwapTracker, SwapUse } from '../swap/swap-tracker.js';
@@ -89,8 +89,7 @@ export class HostHealth {
     this.queueChecks.set(use, 'running');
     // The queue is frozen meanwhile, so only an I/O flusher is sure not to swap to it.
     if (isFirst && isIoFlusher() && (await readQueuedKiB()) > MAX_QUEUED_KIB) {
-      for (const [name, value] of QUEUE_SETTINGS)
-        await writeFile(fileOf(name), `${value}\n`, { flag: 'r+' }).catch(() => undefined);
+      await setQueueApart(path, QUEUE_SETTINGS, this.root).catch(() => undefined);
     }
     const queuedKiB = await readQueuedKiB();
     this.queueChecks.set(use, 'done');

@@ -95,7 +95,7 @@ export class SwapTracker {
     const present = this.peersOn(record.exportName);
     const named = transportOf(record.path) === 'ublk' ? record.path : record.attachmentId;
     // With -nonetlink, the kernel names another process than the one that connected.
-    const peers = present.includes(named) ? [named] : present;
+    const peers = present.includes(named) || present.length === 0 ? [named] : present;
     const onWrite = (): void => {
       if (attached.uses.length === 0 && this.clock.nowMs() - this.lookedAtMs >= LOOK_EVERY_MS) this.look();
     };
@@ -107,6 +107,8 @@ export class SwapTracker {
 
   /** Call it before a client gets an export. */
   noteClient(): void {
+    // It may be the kernel, back with its swap.
+    this.lookedAtMs = -Infinity;
     for (const attached of this.attached) {
       attached.ownClients = undefined;
       // Connections without a process ID cannot be told apart, so the newcomer would pass for the kernel.

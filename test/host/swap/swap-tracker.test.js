@@ -12,7 +12,7 @@ const KERNEL = 40;
 const filled = (byte, pages = 1) => Buffer.alloc(pages * PAGE, byte);
 
 /** zram0 as /dev/nbd0, on a host whose /proc/swaps and clients the test changes. */
-async function attachedHost(t, { headerBytes = PAGE, kernelPid = KERNEL } = {}) {
+async function attachedHost(t, { headerBytes = PAGE, kernelPid = KERNEL, isConnected = true } = {}) {
   const { root, put } = fakeHost(t, { 'sys/block/nbd0/pid': `${KERNEL}\n`, 'sys/class/block/nbd1/dev': '' });
   const rig = await makeRig(t, { pages: PAGES });
   const { device, clock } = rig;
@@ -57,7 +57,7 @@ async function attachedHost(t, { headerBytes = PAGE, kernelPid = KERNEL } = {}) 
     stored: () => [...Array(PAGES).keys()].filter((page) => rig.flags(page) !== 'empty'),
   };
   host.list();
-  host.connect(kernelPid ?? undefined);
+  if (isConnected) host.connect(kernelPid ?? undefined);
   tracker.noteAttachment({ path: '/dev/nbd0', attachmentId: KERNEL, exportName: 'zram0' }, device);
   // Before the rig's own, which resets the device.
   t.teardown(() => void (device.attachedClients = 0));
@@ -94,6 +94,15 @@ t.test('writes cost no look at /proc/swaps, and are kept unless swap is seen to 
   t.same(host.events, ['start', 'end'], 'enough writes prompt one');
   await host.settle();
   t.same(host.stored(), [0, ...Array.from({ length: 101 }, (_, at) => 100 + at)]);
+});
+
+t.test("a successor knows the kernel's first write for swap", async (t) => {
+  const host = await attachedHost(t, { isConnected: false });
+  await host.swapon();
+  t.same(host.events, []);
+  host.connect(KERNEL);
+  await host.rig.write(PAGE, filled(1));
+  t.ok(host.tracker.isSwap('zram0'));
 });
 
 t.test('the header is a host page', async (t) => {
