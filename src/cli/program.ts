@@ -4,6 +4,7 @@ import { registerDoctor } from './commands/doctor.js';
 import { registerGet } from './commands/get.js';
 import { registerInstallService } from './commands/install-service.js';
 import { registerMetrics } from './commands/metrics.js';
+import { registerReload } from './commands/reload.js';
 import { registerServe } from './commands/serve.js';
 import { registerService } from './commands/service.js';
 import { registerSet } from './commands/set.js';
@@ -17,6 +18,7 @@ import { createRootCommand } from './root-command.js';
 export function createProgram(): Command {
   return createRootCommand([
     registerServe,
+    registerReload,
     registerSwapon,
     registerSwapoff,
     registerStatus,

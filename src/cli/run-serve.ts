@@ -4,6 +4,8 @@ import type { Flags } from '../config/given-values.js';
 import { defaultSocketPath } from '../config/paths.js';
 import { loadSettings, type Settings } from '../config/settings.js';
 import { harden } from '../daemon/hardening.js';
+import { Parcel } from '../daemon/recovery/parcel.js';
+import { SuccessorFd, takeover } from '../daemon/recovery/program.js';
 import type { Hardening } from '../host/guard/hardening-steps.js';
 import { keepMallocSmall } from '../linux/own-process.js';
 import { asUsageError, exitIfReaderLeft } from './errors.js';
@@ -55,7 +57,10 @@ export async function runCheck(flags: Flags): Promise<void> {
   const settings = await asUsageError(() => loadSettings(flags));
   await checkSettings(settings);
   const { formatSettings } = await import('../config/format-settings.js');
-  for (const warning of settings.warnings) console.error(`uzram: warning: ${warning}`);
+  const tlsWarnings = await asUsageError(async () =>
+    (await import('../daemon/tcp.js')).checkTlsFiles(settings),
+  );
+  for (const warning of [...settings.warnings, ...tlsWarnings]) console.error(`uzram: warning: ${warning}`);
   process.stdout.on('error', exitIfReaderLeft).write(formatSettings(settings));
 }
 
@@ -66,14 +71,24 @@ function refusePipes({ files }: Settings): void {
     throw new Error(`${pipe}: a hardened daemon reads its configuration twice: give a file`);
 }
 
+function workingDirectory(): string | undefined {
+  try {
+    return process.cwd();
+  } catch {
+    // It has been removed.
+    return undefined;
+  }
+}
+
 export async function runServe(flags: Flags): Promise<void> {
-  const settings = await asUsageError(() => loadSettings(flags));
-  const earlyWarnings = [...settings.warnings];
+  const inherited = takeover && Parcel.open(SuccessorFd.parcel);
+  const settings = inherited?.note.settings ?? (await asUsageError(() => loadSettings(flags)));
+  const earlyWarnings = inherited ? [] : [...settings.warnings];
   let warn = (message: string): void => void earlyWarnings.push(message);
   let hardening: Hardening | undefined;
   // Before the bulk of the code is loaded, which would otherwise be loaded twice.
   if (settings.harden) {
-    await asUsageError(() => refusePipes(settings));
+    if (!inherited) await asUsageError(() => refusePipes(settings));
     hardening = harden((message) => warn(message));
   } else {
     // Not for swap: what is given back would have to come out of the reserve again, and so would a compaction.
@@ -86,9 +101,11 @@ export async function runServe(flags: Flags): Promise<void> {
     import('../daemon/serve.js'),
   ]);
   // Under systemd a device fails alone, and the start itself says why.
-  await checkSettings(settings, process.env.NOTIFY_SOCKET ? () => {} : undefined);
-  const output = new DaemonLog(settings.logLevel);
+  if (!inherited) await checkSettings(settings, process.env.NOTIFY_SOCKET ? () => {} : undefined);
+  const output = new DaemonLog(settings.logLevel, takeover === 'reload' ? SuccessorFd.log : undefined);
   warn = (message) => output.logger.warn(message);
   earlyWarnings.forEach(warn);
-  await serve({ settings, output, hardening, advice: describeNextSteps(settings) });
+  const note = { settings, flags, directory: workingDirectory(), recoveries: 0, reloads: 0 };
+  const parcel = inherited ?? (settings.recover ? Parcel.create(note) : undefined);
+  await serve({ settings, parcel, output, hardening, advice: inherited ? '' : describeNextSteps(settings) });
 }

@@ -1,4 +1,4 @@
-import { lstatSync, mkdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
+import { chmodSync, lstatSync, mkdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import {
   controlLinkPath,
@@ -6,11 +6,14 @@ import {
   LOCK_SUFFIX,
   runtimeDirectory,
   spareControlSocketPath,
+  SYSTEM_RUNTIME_DIRECTORY,
 } from '../config/paths.js';
 import { errnoCodeOf, messageOf } from '../linux/errno.js';
 import { tryLockFile } from '../linux/files.js';
 import { MAX_SOCKET_PATH_BYTES, probeSocket } from '../linux/unix-sockets.js';
 import type { Cleanups } from './cleanups.js';
+import type { Parcel } from './recovery/parcel.js';
+import { takeover } from './recovery/program.js';
 
 const MAX_LINKS = 40;
 
@@ -36,6 +39,8 @@ function makeParent(path: string): void {
   // Without XDG_RUNTIME_DIR it is in /tmp, where another user could have made it first.
   const { uid } = lstatSync(parent);
   if (uid !== process.geteuid?.()) throw new Error(`${parent} belongs to another user (${uid})`);
+  // Every user may read the host's statistics. All else in there has a mode of its own.
+  if (parent === SYSTEM_RUNTIME_DIRECTORY) chmodSync(parent, 0o755);
 }
 
 function linkTarget(path: string): string | undefined {
@@ -53,16 +58,19 @@ function followLinks(path: string): string {
   return followed;
 }
 
-function lock(path: string, flag: string, cleanups: Cleanups): void {
+/** The parcel keeps the lock from one daemon to the next. */
+function lock(path: string, flag: string, cleanups: Cleanups, parcel: Parcel | undefined): void {
+  const name = `lock${flag.slice(1)}`;
   let held;
   try {
     makeParent(path);
-    held = tryLockFile(path + LOCK_SUFFIX);
+    held = tryLockFile(path + LOCK_SUFFIX, parcel?.find(name));
   } catch (error) {
     throw new Error(`cannot use ${path}: ${messageOf(error)}`, { cause: error });
   }
   if (!held) throw new Error(`a daemon is already running on ${path}: stop it, or give another ${flag}`);
   cleanups.add(() => held.release());
+  parcel?.hold(name, held.fd);
 }
 
 async function removeStaleSocket(path: string): Promise<void> {
@@ -70,6 +78,8 @@ async function removeStaleSocket(path: string): Promise<void> {
   if (!found) return;
   if (!found.isSocket())
     throw new Error(`${path} exists and is not a socket: move it, or choose another path`);
+  // At a reload, the old daemon's last descriptors may still be closing.
+  if (takeover === 'reload') return rmSync(path);
   const failure = await probeSocket(path);
   if (!failure)
     throw new Error(`another server is already running on ${path}: stop it, or choose another path`);
@@ -94,13 +104,18 @@ function linkControlToSocket(link: string, controlPath: string, cleanups: Cleanu
  * Makes the socket and the control directory this daemon's own, and clears what a dead one left there. The
  * locks come first, so that of two daemons that start at once, neither takes the other's files for stale.
  */
-export async function claimPaths(socketPath: string, controlPath: string, cleanups: Cleanups): Promise<void> {
+export async function claimPaths(
+  socketPath: string,
+  controlPath: string,
+  cleanups: Cleanups,
+  parcel?: Parcel,
+): Promise<void> {
   const link = controlLinkPath(socketPath);
-  lock(socketPath, '--socket', cleanups);
+  lock(socketPath, '--socket', cleanups, parcel);
   await removeStaleSocket(socketPath);
   if (linkTarget(link) !== undefined) rmSync(link);
 
-  lock(followLinks(controlPath), '--control', cleanups);
+  lock(followLinks(controlPath), '--control', cleanups, parcel);
   await removeStaleSocket(controlSocketPath(controlPath, socketPath));
   await removeStaleSocket(spareControlSocketPath(controlPath));
   if (link !== controlPath) linkControlToSocket(link, controlPath, cleanups);

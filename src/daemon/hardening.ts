@@ -13,6 +13,7 @@ import { writeKernelFile } from '../linux/kernel-files.js';
 import { failureOf, libc } from '../linux/libc.js';
 import { type Address, hostPageBytes, roundUpToHostPage } from '../linux/memory.js';
 import { isIoFlusher, SchedulingPolicy, setIoFlusher, setPolicyOfAllThreads } from '../linux/threads.js';
+import { isRestartedBySystemd, SuccessorFd, takeover } from './recovery/program.js';
 
 const MLOCK_ONFAULT = 1;
 
@@ -111,9 +112,14 @@ export function harden(warn: (message: string) => void): Hardening {
 
   const moved = !isKeptOutOfSwap(process.pid) && attempt('noSwap', joinGroupWithoutSwap);
   const marked = !isIoFlusher() && attempt('ioFlusher', () => setIoFlusher(true));
-  if ((moved || marked) && process.env[RESTARTED_VARIABLE] !== String(process.pid)) {
+  // The child of a keeper or of a daemon has what there is to have, and is in a hurry.
+  const hasInherited = takeover !== undefined && !isRestartedBySystemd;
+  const mayRestart = !hasInherited && process.env[RESTARTED_VARIABLE] !== String(process.pid);
+  if ((moved || marked) && mayRestart) {
     const environment = { ...process.env, LD_BIND_NOW: '1', [RESTARTED_VARIABLE]: String(process.pid) };
-    attempt('ioFlusher', () => restartProcess(NODE_OPTIONS, environment));
+    attempt('ioFlusher', () =>
+      restartProcess(NODE_OPTIONS, environment, takeover ? [SuccessorFd.parcel] : []),
+    );
   }
   const repairs: Hardening['repairs'] = failures.has('noSwap') ? {} : { noSwap: rememberGroup() };
   const repeatable = [

@@ -126,13 +126,15 @@ const FLUSH_TIMEOUT_MS = 2000;
 /** All that the daemon prints. None of it waits for a reader. */
 export class DaemonLog {
   readonly logger: Logger;
-  private readonly style = logStyleOf(STDERR);
+  private readonly style: LogStyle;
   private readonly adviceSink = new LogSink(STDOUT);
-  private readonly logSink = new LogSink(STDERR, (lines) => {
-    this.logger.warn(`${lines} log lines were dropped because the log could not be written`);
-  });
+  private readonly logSink: LogSink;
 
-  constructor(level: string) {
+  constructor(level: string, fd = STDERR) {
+    this.style = logStyleOf(fd);
+    this.logSink = new LogSink(fd, (lines) => {
+      this.logger.warn(`${lines} log lines were dropped because the log could not be written`);
+    });
     const destination = { write: (line: string) => this.logSink.write(styleLine(line, this.style)) };
     this.logger = pino({ level, base: null }, destination);
   }

@@ -1,3 +1,4 @@
+import { writeSync } from 'node:fs';
 import type { Logger } from 'pino';
 import type { Settings } from '../config/settings.js';
 import type { Hardening } from '../host/guard/hardening-steps.js';
@@ -9,9 +10,13 @@ import { allowBackgroundWrites, disableCoreDumps, exitImmediately } from '../lin
 import { waitForBackingDevices } from './backing-wait.js';
 import { Cleanups } from './cleanups.js';
 import type { DaemonLog } from './log.js';
+import { listenToStandIn } from './recovery/inheritance.js';
+import type { Parcel } from './recovery/parcel.js';
+import { STORED_NAME, takeover } from './recovery/program.js';
 import { ReleaseWait } from './release-wait.js';
 import { type Daemon, startDaemon } from './start-daemon.js';
 
+const STDERR = 2;
 const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGQUIT'] as const;
 
 /** Each would end or pause the process by default, except SIGUSR1, which would open Node's inspector. */
@@ -50,6 +55,8 @@ function guardProcess(log: Logger, handlers: SignalHandlers): void {
 
 interface ServeOptions {
   readonly settings: Settings;
+  /** Undefined if the devices are to end with this process. */
+  readonly parcel: Parcel | undefined;
   readonly output: DaemonLog;
   readonly hardening: Hardening | undefined;
   /** For the person who started the daemon, once it is ready. */
@@ -57,7 +64,7 @@ interface ServeOptions {
 }
 
 /** The daemon's whole life. It ends the process, unless start-up fails: then it cleans up and throws. */
-export async function serve({ settings, output, hardening, advice }: ServeOptions): Promise<never> {
+export async function serve({ settings, parcel, output, hardening, advice }: ServeOptions): Promise<never> {
   const log = output.logger;
   const status = new ServiceStatus();
   const cleanups = new Cleanups();
@@ -67,28 +74,32 @@ export async function serve({ settings, output, hardening, advice }: ServeOption
   const findClients: Daemon['findKernelClients'] = () => daemon?.findKernelClients() ?? [];
   const steps = hostReleaseSteps(settings.socketPath);
   const releaseWait = new ReleaseWait({ findClients, steps, status, log, clock: systemClock });
+  let onStop: (cause: string) => void = () => {};
   const stopSignal = new Promise<string>((resolve) => {
-    const onStop = (signal: string): void => {
-      resolve(signal);
+    onStop = (cause) => {
+      resolve(cause);
       releaseWait.hurry();
     };
-    guardProcess(log, { onStop, isKernelClientAttached: () => findClients().length > 0 });
   });
+  guardProcess(log, { onStop, isKernelClientAttached: () => findClients().length > 0 });
+  let tellStandIn = (): void => {};
 
   const stopAndExit = async (): Promise<never> => {
     await cleanUp();
     log.info('stopped');
+    tellStandIn();
     // A normal exit waits for the thread that a stuck reader holds.
     if (!(await output.flush())) exitImmediately(0);
     process.exit(0);
   };
 
-  const devicesOrSignal = status.supervised
-    ? await Promise.race([
-        stopSignal,
-        waitForBackingDevices(settings.devices, { log, status, clock: systemClock }),
-      ])
-    : settings.devices;
+  const devicesOrSignal =
+    status.supervised && !takeover
+      ? await Promise.race([
+          stopSignal,
+          waitForBackingDevices(settings.devices, { log, status, clock: systemClock }),
+        ])
+      : settings.devices;
   if (typeof devicesOrSignal === 'string') {
     log.info(`stopping on ${devicesOrSignal}`);
     return stopAndExit();
@@ -96,21 +107,32 @@ export async function serve({ settings, output, hardening, advice }: ServeOption
   try {
     daemon = await startDaemon({
       settings: { ...settings, devices: devicesOrSignal },
-      log,
+      parcel,
+      output,
+      status,
       cleanups,
       hardening,
+      onAbandoned: () => onStop('the removal of its socket, with no client left'),
       onLeftOut: status.supervised ? (sentence) => log.error(sentence) : undefined,
     });
   } catch (error) {
+    if (takeover) {
+      // Nothing is undone: the devices are the old daemon's again, or the next one's.
+      writeSync(STDERR, `uzram: ${messageOf(error)}\n`);
+      exitImmediately(1);
+    }
     await cleanUp();
     await output.flush();
     throw error;
   }
+  if (parcel && !takeover) status.store(STORED_NAME, parcel.fd);
   status.ready(`Serving on ${settings.socketPath}`);
-  await output.advise(advice);
+  tellStandIn = listenToStandIn(parcel, () => onStop('a signal to the process that was started first'));
+  if (parcel?.note.isStopping) onStop('the request that the previous daemon got');
+  if (advice) await output.advise(advice);
 
   log.info(`stopping on ${await stopSignal}`);
-  daemon.windDown();
+  await daemon.windDown();
   await releaseWait.run();
   status.stopping('Stopping');
   cleanups.add(() => disconnect(findClients()));

@@ -1,35 +1,47 @@
-import type { Logger } from 'pino';
+import { existsSync } from 'node:fs';
 import { CompressionThreads, defaultThreadCount } from '../codec/threads/compression-threads.js';
-import { formatListenAddress, isLoopback, type ListenAddress } from '../config/listen-address.js';
-import { controlSocketPath } from '../config/paths.js';
+import { controlSocketPath, LOCK_SUFFIX } from '../config/paths.js';
 import type { Settings } from '../config/settings.js';
-import { startControl } from '../control/start-control.js';
+import { type Control, startControl } from '../control/start-control.js';
 import { refuseOrphanedDevices } from '../host/attach/attachments.js';
 import { KernelLink } from '../host/attach/kernel-link.js';
 import type { Hardening } from '../host/guard/hardening-steps.js';
 import { findKernelClients, type KernelClient } from '../host/release.js';
+import type { ServiceStatus } from '../host/service/service-status.js';
 import { Supervisor } from '../host/supervisor.js';
 import { messageOf } from '../linux/errno.js';
-import type { ClientDescription, Exports } from '../transport/exports.js';
+import type { Exports } from '../transport/exports.js';
 import { NbdServer } from '../transport/nbd/server.js';
 import { checkPaths, claimPaths } from './claim-paths.js';
-import type { Cleanups } from './cleanups.js';
+import { Cleanups } from './cleanups.js';
 import { type DaemonDescription, packageVersion } from './description.js';
 import { addDevices, createRegistry, exportsOf, type OnLeftOut, startDevices } from './devices.js';
+import type { DaemonLog } from './log.js';
+import { publicAccessTo } from './public-access.js';
+import { Keeper } from './recovery/keeper.js';
+import type { Parcel } from './recovery/parcel.js';
+import { takeover } from './recovery/program.js';
+import { CALLS_WITHOUT_RECOVERY, openStateFile, Recovery } from './recovery/recovery.js';
+import { TcpService } from './tcp.js';
 
 interface StartOptions {
   readonly settings: Settings;
-  readonly log: Logger;
-  /** Takes everything down again, also after a failure. */
+  /** Undefined if the devices are to end with this process. */
+  readonly parcel: Parcel | undefined;
+  readonly output: DaemonLog;
+  readonly status: ServiceStatus;
+  /** Takes everything down again, also after a first daemon's failure. */
   readonly cleanups: Cleanups;
   readonly hardening: Hardening | undefined;
   readonly onLeftOut?: OnLeftOut;
+  /** Told if a recovered daemon's files have been cleared away, by someone who took it for dead. */
+  readonly onAbandoned: () => void;
 }
 
 export interface Daemon {
   findKernelClients(): KernelClient[];
   /** For a daemon that has been told to stop, and may have to serve on for a while. */
-  windDown(): void;
+  windDown(): Promise<void>;
 }
 
 /** Finds what it can of the mistakes that only a device sees, with no effect outside this process. */
@@ -47,55 +59,25 @@ export async function checkSettings(
   }
 }
 
-async function listenOnTcp(server: NbdServer, address: ListenAddress, log: Logger): Promise<string> {
-  let bound: ListenAddress;
-  try {
-    bound = { ...address, ...(await server.listen(address)) };
-  } catch (error) {
-    throw new Error(`cannot listen on ${formatListenAddress(address)}: ${messageOf(error)}`, {
-      cause: error,
-    });
-  }
-  const shown = formatListenAddress(bound);
-  const audience = isLoopback(address) ? 'every user of this host' : 'anyone who can reach it';
-  log.warn(`listening on ${shown}, where ${audience} can read and write every device`);
-  return shown;
-}
-
-/** Brings everything up, the NBD socket last. */
-export async function startDaemon({
-  settings,
-  log,
-  cleanups,
-  hardening,
-  onLeftOut,
-}: StartOptions): Promise<Daemon> {
-  const { socketPath, controlPath, harden } = settings;
+/** The parts that hold and serve the devices. None has an effect outside this process yet. */
+async function assemble({ settings, parcel, output, status, cleanups, hardening }: StartOptions) {
+  const log = output.logger;
   const onFault = (message: string): void => log.error(message);
-  const version = packageVersion();
-  await claimPaths(socketPath, controlPath, cleanups);
-  refuseOrphanedDevices(socketPath);
-  const clients = (): ClientDescription[] => kernel.clients();
-  const trackingOf = (exportName: string): boolean | 'check' =>
-    settings.devices.find(({ name }) => name === exportName)?.trackFreedSlots ?? true;
   const supervisor: Supervisor = new Supervisor({
-    clients,
+    clients: () => kernel.clients(),
     devices: () => registry.list(),
     hardening,
-    trackingOf,
+    trackingOf: (exportName) =>
+      settings.devices.find(({ name }) => name === exportName)?.trackFreedSlots ?? true,
     log,
   });
-  for (const path of settings.files) log.info(`read ${path}`);
-  for (const sentence of settings.skipped) log.info(sentence);
-
+  const file = parcel && openStateFile(parcel);
   const threadCount = settings.threadCount ?? defaultThreadCount();
   // Swap needs its threads just when there is no memory to start one. A plain disk's can wait for the work.
-  const threads = await CompressionThreads.start(threadCount, onFault, harden ? threadCount : 1);
+  const threads = await CompressionThreads.start(threadCount, onFault, settings.harden ? threadCount : 1);
   cleanups.add(() => threads.stop());
-  const registry = createRegistry(threads, onFault, supervisor);
+  const registry = createRegistry(threads, onFault, supervisor, file?.state);
   cleanups.add(async () => void (await Promise.all(registry.list().map(({ device }) => device.reset()))));
-  await addDevices(registry, settings.devices, onLeftOut);
-  await startDevices(registry, settings.devices, onLeftOut);
 
   const exports = exportsOf(registry);
   const findForClient: Exports['find'] = (name) => {
@@ -105,55 +87,143 @@ export async function startDaemon({
     if (device?.sizeBytes && device.attachedClients === 0) hardening?.lockNewCode();
     return device;
   };
-  const served = { ...exports, find: findForClient };
-  const server = new NbdServer(served, log);
-  const holdsData = (): boolean => false;
-  const kernel = new KernelLink({
-    socketPath,
+  const served = {
+    ...exports,
+    find: findForClient,
+    refuseStranger: (name: string) => tcp.refuseStranger(name),
+  };
+  const server: NbdServer = new NbdServer(served, log);
+  const listen = settings.listen && { ...settings.listen, port: parcel?.note.port ?? settings.listen.port };
+  const tcp: TcpService = new TcpService({ ...settings, listen }, server, supervisor, log);
+  const kernel: KernelLink = new KernelLink({
+    socketPath: settings.socketPath,
     settings,
     exports: served,
     nbd: server,
     supervisor,
     log,
-    holdsData,
+    holdsData: (exportName) =>
+      registry.adoptions.some(({ name, holdsData }) => name === exportName && holdsData),
   });
-  await kernel.resume();
-  let listen: string | undefined = undefined;
+  const keeper = new Keeper(settings, parcel, supervisor.conditions);
+  const recovery =
+    parcel &&
+    file &&
+    new Recovery({ parcel, file, registry, server, kernel, keeper, status, output, hardening });
+  return { supervisor, registry, exports, server, tcp, kernel, keeper, recovery };
+}
+
+type Parts = Awaited<ReturnType<typeof assemble>>;
+
+async function openControl({ settings, output }: StartOptions, parts: Parts): Promise<Control> {
+  const { supervisor, registry, tcp, kernel, recovery } = parts;
+  const { socketPath, controlPath } = settings;
+  const version = packageVersion();
+  const describeDaemon = (): DaemonDescription => ({
+    pid: process.pid,
+    version,
+    uptimeSeconds: process.uptime(),
+    residentBytes: process.memoryUsage.rss(),
+    socketPath,
+    controlPath,
+    controlMode: control.mode,
+    ...tcp.describe(),
+    harden: settings.harden,
+    allowUnsafeSwap: settings.allowUnsafeSwap,
+    clients: kernel.clients(),
+    conditions: supervisor.listConditions(),
+    isFreeingSwap: supervisor.freeingCount > 0,
+    freedSlots: supervisor.freedSlots.report(),
+    recovery: recovery?.report(),
+  });
   const control = await startControl({
     directory: controlPath,
     socketPath: controlSocketPath(controlPath, socketPath),
     registry,
-    log,
+    log: output.logger,
     mode: settings.controlMode,
-    calls: kernel.calls,
-    describeDaemon: (): DaemonDescription => ({
-      pid: process.pid,
-      version,
-      uptimeSeconds: process.uptime(),
-      residentBytes: process.memoryUsage.rss(),
-      socketPath,
-      controlPath,
-      controlMode: control.mode,
-      listen,
-      harden,
-      allowUnsafeSwap: settings.allowUnsafeSwap,
-      clients: clients(),
-      conditions: supervisor.listConditions(),
-      isFreeingSwap: supervisor.freeingCount > 0,
-      freedSlots: supervisor.freedSlots.report(),
-    }),
+    calls: { ...kernel.calls, ...(recovery?.calls ?? CALLS_WITHOUT_RECOVERY) },
+    describeDaemon,
+    publicAccess: publicAccessTo(controlPath, describeDaemon),
   });
-  cleanups.add(() => control.close());
+  return control;
+}
 
+/** Undone in reverse: the kernel lets go first, and only then the keeper. */
+function addLastCleanups({ cleanups, parcel }: StartOptions, { server, keeper, kernel, tcp }: Parts): void {
   cleanups.add(() => server.close());
+  cleanups.add(() => parcel?.discard());
+  cleanups.add(() => keeper.dismiss());
   cleanups.add(() => kernel.close());
+  cleanups.add(() => tcp.close());
+}
+
+/** Brings everything up, the NBD socket last. */
+async function startAfresh(options: StartOptions): Promise<[Parts, Control]> {
+  const { settings, parcel, output, cleanups, hardening, onLeftOut } = options;
+  const { socketPath, controlPath, devices } = settings;
+  await claimPaths(socketPath, controlPath, cleanups, parcel);
+  refuseOrphanedDevices(socketPath);
+  for (const path of settings.files) output.logger.info(`read ${path}`);
+  for (const sentence of settings.skipped) output.logger.info(sentence);
+  const parts = await assemble(options);
+  await addDevices(parts.registry, devices, onLeftOut);
+  await startDevices(parts.registry, devices, onLeftOut);
+  await parts.kernel.resume();
+  const control = await openControl(options, parts);
+  cleanups.add(() => control.close());
+  addLastCleanups(options, parts);
   hardening?.lockNewCode();
-  if (settings.listen) listen = await listenOnTcp(server, settings.listen, log);
-  await server.listen({ path: socketPath });
-  log.info(`uzram ${version} is ready on ${socketPath}`);
+  await parts.tcp.start(false);
+  // The kernel may have chosen it.
+  if (settings.listen) parcel?.amend({ port: Number(parts.tcp.describe().listen?.split(':').at(-1)) });
+  await parts.keeper.start();
+  await parts.server.listen({ path: socketPath });
+  return [parts, control];
+}
+
+/** Serves the kernel first. Once it has the devices, no failure is a reason to let go of them. */
+async function startAsSuccessor(options: StartOptions): Promise<[Parts, Control | undefined]> {
+  const { settings, parcel, output, cleanups, hardening } = options;
+  const { socketPath, controlPath } = settings;
+  const logFailure = (error: unknown): undefined => void output.logger.error(messageOf(error));
+  const pathCleanups = new Cleanups();
+  cleanups.add(() => pathCleanups.run(logFailure));
+  const parts = await assemble(options);
+  await parts.recovery?.takeOver();
+
+  const wasClearedAway = !existsSync(socketPath + LOCK_SUFFIX);
+  void parts.keeper.relieveInherited().then(() => {
+    const isUnused = parts.kernel.clients().length === 0 && !settings.listen;
+    if (takeover === 'recovery' && isUnused && (wasClearedAway || !existsSync(socketPath)))
+      options.onAbandoned();
+  });
+  const hasPaths = await claimPaths(socketPath, controlPath, pathCleanups, parcel).then(
+    () => true,
+    logFailure,
+  );
+  // Before the control socket, so that whoever gets an answer there can use the devices.
+  if (hasPaths) await parts.server.listen({ path: socketPath }).catch(logFailure);
+  await parts.tcp.start(true);
+  const control = hasPaths ? await openControl(options, parts).catch(logFailure) : undefined;
+  cleanups.add(() => control?.close());
+  addLastCleanups(options, parts);
+  hardening?.lockNewCode();
+  return [parts, control];
+}
+
+export async function startDaemon(options: StartOptions): Promise<Daemon> {
+  const { socketPath } = options.settings;
+  const [{ kernel, exports, supervisor, recovery }, control] = await (
+    takeover ? startAsSuccessor : startAfresh
+  )(options);
+  options.output.logger.info(`uzram ${packageVersion()} is ready on ${socketPath}`);
   return {
     findKernelClients: () =>
-      findKernelClients(socketPath, clients(), exports, supervisor.freedSlots.report()),
-    windDown: () => control.stopRestoring(),
+      findKernelClients(socketPath, kernel.clients(), exports, supervisor.freedSlots.report()),
+    async windDown() {
+      control?.stopRestoring();
+      await recovery?.noteStop();
+    },
   };
 }

@@ -1,34 +1,48 @@
-import { ErrnoError } from './errno.js';
-import { failureOf, fcntl, libc } from './libc.js';
+import { closeSync } from 'node:fs';
+import { constants } from 'node:os';
+import { errnoCodeOfNumber, ErrnoError } from './errno.js';
+import { callOffThread, failureOf, fcntl, libc } from './libc.js';
+import { duplicate } from './messages.js';
 
 const F_SETFD = 2;
+const POSIX_SPAWN_SETSID = 0x80;
+const EXEC_LIMIT_MS = 5000;
+const WNOHANG = 1;
+/** More than posix_spawnattr_t or posix_spawn_file_actions_t takes in any C library. */
+const OPAQUE_BYTES = 512;
 const MAX_OUTPUT_BYTES = 64 * 1024;
 
-const execve = libc.func('int execve(const char *, const char **, const char **)') as (
-  path: string,
-  argv: (string | null)[],
-  environment: (string | null)[],
-) => number;
+const execve = libc.func('int execve(const char *, const char **, const char **)');
+const posixSpawn = libc.func(
+  'int posix_spawn(_Out_ int *, const char *, const void *, const void *, const char **, const char **)',
+);
+const initActions = libc.func('int posix_spawn_file_actions_init(void *)');
+const addDup2 = libc.func('int posix_spawn_file_actions_adddup2(void *, int, int)');
+const destroyActions = libc.func('int posix_spawn_file_actions_destroy(void *)');
+const setSpawnFlags = libc.func('int posix_spawnattr_setflags(void *, short)');
+const waitpid = libc.func('int waitpid(int, _Out_ int *, int)');
 const popen = libc.func('uintptr_t popen(const char *, const char *)');
 const fread = libc.func('size_t fread(_Out_ uint8_t *, size_t, size_t, uintptr_t)');
 const pclose = libc.func('int pclose(uintptr_t)');
 
-/** Starts this Node program afresh under the same process ID. Returns only by throwing. */
-export function restartProcess(nodeOptions: readonly string[], environment: NodeJS.ProcessEnv): never {
-  // Node marks the standard streams close-on-exec.
-  for (const fd of [0, 1, 2]) fcntl(fd, F_SETFD, 0);
-  const argv = [process.argv0, ...nodeOptions, ...process.execArgv, ...process.argv.slice(1)];
-  const variables = Object.entries(environment).map(([name, value]) => `${name}=${value}`);
-  execve(process.execPath, [...argv, null], [...variables, null]);
-  throw failureOf('execve');
+/** Makes `target` another name of `fd`, and one that outlasts an exec. */
+export const duplicateOnto = libc.func('int dup2(int, int)') as (fd: number, target: number) => number;
+
+function variablesOf(environment: NodeJS.ProcessEnv): (string | null)[] {
+  return [...Object.entries(environment).map(([name, value]) => `${name}=${value}`), null];
 }
 
-function callOffThread(native: typeof popen, ...values: unknown[]): Promise<number> {
-  return new Promise((resolve, reject) => {
-    native.async(...values, (error: Error | null, result: number) =>
-      error ? reject(error) : resolve(result),
-    );
-  });
+/** Starts this Node program afresh under the same process ID. Returns only by throwing. */
+export function restartProcess(
+  nodeOptions: readonly string[],
+  environment: NodeJS.ProcessEnv,
+  keptFds: readonly number[] = [],
+): never {
+  // Node marks even the standard streams close-on-exec.
+  for (const fd of [0, 1, 2, ...keptFds]) fcntl(fd, F_SETFD, 0);
+  const argv = [process.argv0, ...nodeOptions, ...process.execArgv, ...process.argv.slice(1)];
+  execve(process.execPath, [...argv, null], variablesOf(environment));
+  throw failureOf('execve');
 }
 
 /**
@@ -36,12 +50,66 @@ function callOffThread(native: typeof popen, ...values: unknown[]): Promise<numb
  * kernel copies its page tables, and then make every page fault again. This shares them, on a pool thread.
  */
 export async function runWithoutForking(command: string): Promise<string> {
-  const stream = await callOffThread(popen, command, 're');
+  const stream = await callOffThread(popen, [command, 're']);
   if (stream === 0) throw new ErrnoError('ENOMEM', 'cannot start a process');
   try {
     const output = Buffer.alloc(MAX_OUTPUT_BYTES);
-    return output.toString('utf8', 0, await callOffThread(fread, output, 1, output.length, stream));
+    return output.toString('utf8', 0, await callOffThread(fread, [output, 1, output.length, stream]));
   } finally {
-    await callOffThread(pclose, stream);
+    await callOffThread(pclose, [stream]);
   }
+}
+
+/**
+ * Turns this process into another program, and returns only if that fails. It is done from a pool thread, so that
+ * the calling thread ends as it would in an exit: the kernel frees a ublk queue only then.
+ */
+export function replaceProcess(argv: readonly string[], environment: NodeJS.ProcessEnv): void {
+  void callOffThread(execve, [argv[0], [...argv, null], variablesOf(environment)]);
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, EXEC_LIMIT_MS);
+}
+
+/**
+ * Starts a program in a session of its own, as gently as `runWithoutForking`, and returns its process ID for `reap`.
+ * `fds` become its descriptors 0, 1, 2 and so on.
+ */
+export async function spawnWithoutForking(
+  argv: readonly string[],
+  environment: NodeJS.ProcessEnv,
+  fds: readonly number[],
+): Promise<number> {
+  const [actions, attributes] = [Buffer.alloc(OPAQUE_BYTES), Buffer.alloc(OPAQUE_BYTES)];
+  const pid = new Int32Array(1);
+  const copies: number[] = [];
+  initActions(actions);
+  setSpawnFlags(attributes, POSIX_SPAWN_SETSID);
+  try {
+    // Out of the way of the numbers that they are about to get.
+    for (const fd of fds) copies.push(duplicate(fd, fds.length));
+    copies.forEach((copy, target) => void addDup2(actions, copy, target));
+    const words = [...argv, null];
+    const errno = await callOffThread(posixSpawn, [
+      pid,
+      argv[0],
+      actions,
+      attributes,
+      words,
+      variablesOf(environment),
+    ]);
+    const code = errnoCodeOfNumber(errno);
+    if (errno !== 0) throw new ErrnoError(code, `cannot run ${argv[0]} (${code})`);
+    return pid[0];
+  } finally {
+    for (const copy of copies) closeSync(copy);
+    destroyActions(actions);
+  }
+}
+
+/** Waits until a child has ended, with all its threads. Returns how: `SIGSEGV`, or `code 1`. */
+export async function reap(pid: number): Promise<string> {
+  const status = new Int32Array(1);
+  while (waitpid(pid, status, WNOHANG) === 0) await new Promise((resolve) => setTimeout(resolve, 2));
+  const [signal] =
+    Object.entries(constants.signals).find(([, number]) => number === (status[0] & 0x7f)) ?? [];
+  return signal ?? `code ${status[0] >> 8}`;
 }

@@ -1,6 +1,6 @@
 import { closeSync, constants, fstatSync, lstatSync, openSync, rmSync } from 'node:fs';
 import { errnoCodeOfNumber, ErrnoError } from './errno.js';
-import { failureOf, lastErrno, libc } from './libc.js';
+import { callOffThread, failureOf, lastErrno, libc } from './libc.js';
 
 const LOCK_EXCLUSIVE_NONBLOCKING = 2 | 4;
 const F_OFD_SETLK = 37;
@@ -17,6 +17,7 @@ const fallocate = libc.func('int fallocate(int, int, int64_t, int64_t)');
 const ioctl = libc.func('int ioctl(int, unsigned long, _Inout_ int *)');
 
 interface FileLock {
+  readonly fd: number;
   /** Also removes the file, unless it holds something and so is not a mere lock. */
   release(): void;
 }
@@ -27,11 +28,14 @@ function isAtPath(fd: number, path: string): boolean {
   return named?.ino === held.ino && named.dev === held.dev;
 }
 
-/** Takes a lock that ends with this process, however it ends. Undefined if another process has it. */
-export function tryLockFile(path: string): FileLock | undefined {
+/**
+ * Takes a lock that ends with the last copy of its descriptor. Undefined if another process has it.
+ * `inheritedFd` is such a copy, and is used if the file is still the same.
+ */
+export function tryLockFile(path: string, inheritedFd?: number): FileLock | undefined {
   const { O_CREAT, O_NOFOLLOW, O_NONBLOCK, O_RDWR } = constants;
-  for (;;) {
-    const fd = openSync(path, O_RDWR | O_CREAT | O_NOFOLLOW | O_NONBLOCK, 0o600);
+  for (let given = inheritedFd; ; given = undefined) {
+    const fd = given ?? openSync(path, O_RDWR | O_CREAT | O_NOFOLLOW | O_NONBLOCK, 0o600);
     if (flock(fd, LOCK_EXCLUSIVE_NONBLOCKING) !== 0) {
       const code = errnoCodeOfNumber(lastErrno());
       closeSync(fd);
@@ -40,6 +44,7 @@ export function tryLockFile(path: string): FileLock | undefined {
     }
     if (isAtPath(fd, path)) {
       return {
+        fd,
         release() {
           if (isAtPath(fd, path) && fstatSync(fd).size === 0) rmSync(path);
           closeSync(fd);
@@ -52,14 +57,11 @@ export function tryLockFile(path: string): FileLock | undefined {
 }
 
 /** On a pool thread: a file system may take long, or be served by this very thread. */
-function callOffThread(name: string, native: typeof flock, ...values: unknown[]): Promise<void> {
-  return new Promise((resolve, reject) => {
-    native.async(...values, (error: Error | null, result: number) => {
-      if (error) return reject(error);
-      if (result === 0) return resolve();
-      reject(failureOf(name));
-    });
-  });
+async function checkedOffThread(name: string, native: typeof flock, ...values: unknown[]): Promise<void> {
+  const failure = await callOffThread(native, values, (result) =>
+    result === 0 ? undefined : failureOf(name),
+  );
+  if (failure) throw failure;
 }
 
 /**
@@ -67,18 +69,18 @@ function callOffThread(name: string, native: typeof flock, ...values: unknown[])
  * opening of the file, so they keep out the rest of this process too. Rejects with EAGAIN if either is held.
  */
 export async function lockFile(fd: number): Promise<void> {
-  await callOffThread('flock', flock, fd, LOCK_EXCLUSIVE_NONBLOCKING);
-  await callOffThread('fcntl', fcntl, fd, F_OFD_SETLK, WHOLE_FILE_WRITE_LOCK);
+  await checkedOffThread('flock', flock, fd, LOCK_EXCLUSIVE_NONBLOCKING);
+  await checkedOffThread('fcntl', fcntl, fd, F_OFD_SETLK, WHOLE_FILE_WRITE_LOCK);
 }
 
 /** Gives the file blocks for its first `sizeBytes`. Rejects with ENOTSUP where the file system cannot. */
 export function allocateFile(fd: number, sizeBytes: number): Promise<void> {
-  return callOffThread('fallocate', fallocate, fd, 0, 0, sizeBytes);
+  return checkedOffThread('fallocate', fallocate, fd, 0, 0, sizeBytes);
 }
 
 async function flagsOf(fd: number): Promise<number> {
   const flags = new Int32Array(1);
-  await callOffThread('FS_IOC_GETFLAGS', ioctl, fd, FS_IOC_GETFLAGS, flags);
+  await checkedOffThread('FS_IOC_GETFLAGS', ioctl, fd, FS_IOC_GETFLAGS, flags);
   return flags[0];
 }
 
@@ -90,7 +92,7 @@ export async function isMarkedNoCopyOnWrite(fd: number): Promise<boolean> {
 export async function markNoCopyOnWrite(fd: number): Promise<void> {
   const flags = (await flagsOf(fd)) & ~FS_COMPR_AND_NOCOMP_FL;
   for (const wanted of [flags, flags | FS_NOCOW_FL]) {
-    await callOffThread('FS_IOC_SETFLAGS', ioctl, fd, FS_IOC_SETFLAGS, Int32Array.of(wanted));
+    await checkedOffThread('FS_IOC_SETFLAGS', ioctl, fd, FS_IOC_SETFLAGS, Int32Array.of(wanted));
   }
 }
 

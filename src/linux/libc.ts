@@ -39,6 +39,25 @@ export function failureOf(call: string): ErrnoError {
   return new ErrnoError(code, `${call} failed with ${code}`);
 }
 
+/** koffi does not keep an argument alive, and C would write to a buffer that has been collected. */
+const argumentsInUse = new Set<unknown[]>();
+
+/** Makes a C call on a pool thread. `finish` gets the result while `lastErrno` is still that call's. */
+export function callOffThread<Result = number>(
+  native: ReturnType<typeof libc.func>,
+  values: unknown[],
+  finish = (result: number): Result => result as Result,
+): Promise<Result> {
+  return new Promise((resolve, reject) => {
+    native.async(...values, (error: Error | null, result: number) => {
+      argumentsInUse.delete(values);
+      if (error) reject(error);
+      else resolve(finish(result));
+    });
+    argumentsInUse.add(values);
+  });
+}
+
 export const fcntl = libc.func('int fcntl(int, int, long)') as (
   fd: number,
   command: number,

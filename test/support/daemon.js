@@ -1,6 +1,6 @@
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { readFile, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -39,6 +39,34 @@ export function runUzram(args, { env, ...options } = {}) {
   });
 }
 
+/** Empty for a process that has ended, even if nobody has collected it. */
+function readProcessFile(pid, name) {
+  try {
+    return readFileSync(`/proc/${pid}/${name}`, 'utf8');
+  } catch {
+    return '';
+  }
+}
+
+function signalIfAlive(pid, signal) {
+  try {
+    process.kill(pid, signal);
+  } catch {
+    // It has just ended.
+  }
+}
+
+/** A daemon's keepers and successors inherit its environment, which is how they are found. */
+const FAMILY_VARIABLE = 'UZRAM_TEST_FAMILY';
+let familyCount = 0;
+
+function findFamily(family) {
+  const pids = readdirSync('/proc').filter((name) => /^\d+$/.test(name));
+  return pids
+    .filter((pid) => readProcessFile(pid, 'environ').split('\0').includes(`${FAMILY_VARIABLE}=${family}`))
+    .map((pid) => ({ pid: Number(pid), words: readProcessFile(pid, 'cmdline').split('\0') }));
+}
+
 const cleanupsByDirectory = new Map();
 
 /** A folder whose path is short enough for sockets. It goes when the test ends, with its daemons and mounts. */
@@ -58,16 +86,17 @@ export function scratchDirectory(t) {
 
 /**
  * Starts `uzram serve --no-harden ...args` and returns at once. Options: `directory` (from scratchDirectory or
- * an earlier daemon), `env`, `nodeArgs`, `stderr` (a descriptor for the log), and `paths` (flags to give
+ * an earlier daemon), `env`, `nodeArgs`, `program` (another bin/uzram), `stderr` (a descriptor for the log), and `paths` (flags to give
  * instead of --socket and --control).
  */
 export function spawnDaemon(t, args = [], options = {}) {
-  const { directory = scratchDirectory(t), env, nodeArgs = [], stderr = 'pipe' } = options;
+  const { directory = scratchDirectory(t), env, nodeArgs = [], program = UZRAM, stderr = 'pipe' } = options;
   const socket = join(directory, 'nbd.sock');
   const control = join(directory, 'control');
   const paths = options.paths ?? ['--socket', socket, '--control', control];
-  const child = spawn(process.execPath, [...nodeArgs, UZRAM, 'serve', '--no-harden', ...paths, ...args], {
-    env: cleanEnvironment(env),
+  const family = `${process.pid}.${++familyCount}`;
+  const child = spawn(process.execPath, [...nodeArgs, program, 'serve', '--no-harden', ...paths, ...args], {
+    env: cleanEnvironment({ ...env, [FAMILY_VARIABLE]: family }),
     stdio: ['ignore', 'pipe', stderr],
   });
   const printed = { stdout: '', stderr: '' };
@@ -76,14 +105,28 @@ export function spawnDaemon(t, args = [], options = {}) {
   }
   const exited = once(child, 'close').then(([code, signal]) => code ?? signal);
   const isRunning = () => child.exitCode === null && child.signalCode === null;
+  const pidsOf = (word) => findFamily(family).flatMap(({ pid, words }) => (words.includes(word) ? pid : []));
+  const killAll = () =>
+    waitFor('every process of the daemon to end', () => {
+      const pids = [...pidsOf('uzram-keeper'), ...findFamily(family).map(({ pid }) => pid)];
+      for (const pid of pids) signalIfAlive(pid, 'SIGKILL');
+      return pids.length === 0;
+    });
+  const readyCount = () => printed.stderr.split(' is ready on ').length;
 
   const daemon = {
     directory,
     socket,
     control,
     child,
+    /** Of the first process. */
     pid: child.pid,
-    /** Resolves to the exit code, or to the name of the fatal signal. */
+    /** Of the daemon that serves now. During a reload it may be either. */
+    currentPid: () => pidsOf('serve')[0],
+    keeperPids: () => pidsOf('uzram-keeper'),
+    /** Every process that it has started, itself included. */
+    family: () => findFamily(family).map(({ pid }) => pid),
+    /** Resolves to the first process's exit code or fatal signal, once its successors have ended too. */
     exited,
     isRunning,
     log: () => printed.stderr,
@@ -100,16 +143,27 @@ export function spawnDaemon(t, args = [], options = {}) {
       if (isRunning()) return daemon;
       throw new Error(`uzram serve ended with ${await exited}:\n${printed.stderr}`);
     },
-    stop(signal = 'SIGTERM') {
-      child.kill(signal);
+    /** Kills the daemon, and waits until the next one is ready. It needs the log. */
+    async crash(signal = 'SIGKILL') {
+      const before = readyCount();
+      process.kill(daemon.currentPid(), signal);
+      await waitFor('the next daemon', () => readyCount() > before);
+    },
+    /** SIGKILL takes the keeper too, so that nothing comes back. */
+    async stop(signal = 'SIGTERM') {
+      if (signal === 'SIGKILL') await killAll();
+      else if (isRunning()) child.kill(signal);
+      // A keeper that has started a daemon passes this on, even if that one is not ready for it yet.
+      else for (const pid of [...pidsOf('serve'), ...pidsOf('uzram-keeper')]) signalIfAlive(pid, signal);
       return exited;
     },
   };
 
   const cleanup = async () => {
-    const timer = setTimeout(() => child.kill('SIGKILL'), 20_000);
+    const timer = setTimeout(killAll, 20_000);
     await daemon.stop();
     clearTimeout(timer);
+    await killAll();
   };
   const cleanups = cleanupsByDirectory.get(directory);
   if (cleanups) cleanups.push(cleanup);

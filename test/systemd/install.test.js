@@ -9,6 +9,7 @@ const CHECKOUT = resolve(import.meta.dirname, '../..');
 const UNITS = [
   'uzram.service',
   'uzram-ready.target',
+  'uzram-mounts.target',
   'uzram-swap@.service',
   'uzram-disk@.service',
   'uzram-sleep.service',

@@ -1,10 +1,13 @@
 import { Argument, type Command } from 'commander';
 import { SYSTEM_CONFIG_PATH } from '../../config/paths.js';
+import type { Settings } from '../../config/settings.js';
+import type { Origin } from '../../daemon/description.js';
 import { asUsageError } from '../errors.js';
 import { examples } from '../format.js';
 
 const STEPS = [
   'activate',
+  'reload',
   'clean',
   'sleep',
   'wake',
@@ -25,7 +28,8 @@ const OPERANDS: Partial<Record<Step, string>> = {
 const STEP_HELP = `
 Steps:
   activate            turn the running daemon's configured devices into swap and mounts
-  clean               take down what a killed daemon left behind
+  reload              run \`uzram reload\` on the daemon of this configuration
+  clean               take down what is left when no daemon could take over
   sleep               take all uzram swap off; if this fails, the host must not sleep
   wake                put that swap back
 
@@ -41,6 +45,17 @@ function checkOperand(step: Step, operand: string): void {
   if (!wanted && operand) throw new Error(`${step} takes no argument, but got ${operand}`);
 }
 
+/** The settings of a daemon that has taken over after a kill, which no edit of the file may then bring down. */
+async function findRecoveredSettings(socket: string): Promise<Settings | undefined> {
+  try {
+    const daemon = await (await import('../connect.js')).connectToDaemon({ socket });
+    const { settings, recoveries } = await daemon.call<Origin>('origin');
+    return recoveries > 0 ? settings : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
 async function runStep(step: Step, given: string | undefined, { config }: { config: string }): Promise<void> {
   const operand = given ?? '';
   await asUsageError(() => checkOperand(step, operand));
@@ -54,6 +69,8 @@ async function runStep(step: Step, given: string | undefined, { config }: { conf
     return step === 'sleep' ? prepareForSleep(say) : wake(say);
   }
   const { findSockets, noteSocket } = await import('../../host/service/daemon-socket.js');
+  if (step === 'reload')
+    return (await import('../run-reload.js')).runReload({ socket: findSockets(config)[0] });
   if (step === 'clean')
     return (await import('../../host/service/activate.js')).clean(findSockets(config), say);
   if (step === 'stop-device')
@@ -63,7 +80,10 @@ async function runStep(step: Step, given: string | undefined, { config }: { conf
       say,
     );
   const { loadSettings } = await import('../../config/settings.js');
-  const settings = await asUsageError(() => loadSettings({ '--config': config }));
+  const recovered = step.startsWith('start-')
+    ? await findRecoveredSettings(findSockets(config)[0])
+    : undefined;
+  const settings = recovered ?? (await asUsageError(() => loadSettings({ '--config': config })));
   // The unit's mask is for the daemon's files. Units and mount points are for everyone.
   process.umask(0o022);
   if (step === 'generate') {
@@ -74,7 +94,9 @@ async function runStep(step: Step, given: string | undefined, { config }: { conf
   if (step !== 'start-device') noteSocket(config, settings.socketPath);
   if (step === 'activate') return (await import('../../host/service/activate.js')).activate(settings, say);
   const { startDevice, startUnits } = await import('../../host/service/start-units.js');
-  return step === 'start-units' ? startUnits(settings, say) : startDevice(settings, daemon, operand, say);
+  return step === 'start-units'
+    ? startUnits(settings, recovered !== undefined, say)
+    : startDevice(settings, daemon, operand, say);
 }
 
 export function registerService(program: Command): void {

@@ -4,7 +4,13 @@ import type { DeviceSettings, DeviceUse } from '../../config/device-settings.js'
 import type { Settings } from '../../config/settings.js';
 import { errnoCodeOf, messageOf } from '../../linux/errno.js';
 import { probeSocket } from '../../linux/unix-sockets.js';
-import { attach, detach, findSignature } from '../attach/attach.js';
+import {
+  attach,
+  detach,
+  findSignature,
+  isDaemonGoneForGood,
+  withDeadDevicesFailing,
+} from '../attach/attach.js';
 import { findAttachments } from '../attach/attachments.js';
 import { describeUse } from '../attach/kernel-devices.js';
 import { swapOff } from '../swap/swap-off.js';
@@ -72,7 +78,8 @@ async function makeFileSystem(
   handOver?: HandOver,
 ): Promise<void> {
   const { type, mountPoint, options } = use;
-  const { device, isNew } = await withHostLock(() => attach({ socketPath, exportName }));
+  const { device, isNew, warnings } = await withHostLock(() => attach({ socketPath, exportName }));
+  warnings.forEach((warning) => say(warning));
   const presentUse = describeUse(device);
   if (presentUse !== undefined) {
     if (device.mountPoints.length > 0) handOver?.(device.path);
@@ -126,15 +133,25 @@ export async function deactivateDevice(socketPath: string, name: string, say: Sa
 const mountPointOf = ({ use }: DeviceSettings): string =>
   (use?.kind === 'file-system' && use.mountPoint) || '';
 
+const parentsFirst = (devices: readonly DeviceSettings[]): DeviceSettings[] =>
+  [...devices].sort((left, right) => mountPointOf(left).length - mountPointOf(right).length);
+
+/** The devices whose configured swap or mount is not there, and that nobody has put to another use. */
+export function findMissing({ socketPath, devices }: Settings): DeviceSettings[] {
+  const attachments = findAttachments(socketPath);
+  return parentsFirst(devices).filter((device) => {
+    const own = attachments.filter(({ exportName }) => exportName === device.name);
+    const needsUse = device.use?.kind === 'swap' || mountPointOf(device) !== '';
+    return device.use && (needsUse ? !own.some(describeUse) : own.length === 0);
+  });
+}
+
 /** Puts each device that has a section to its use, without systemd. One that fails holds up only those below it. */
 export async function activate({ socketPath, devices }: Settings, say: Say): Promise<void> {
   if (devices.every(({ use }) => !use)) say(NO_SECTION);
   const failures: string[] = [];
-  const parentsFirst = [...devices].sort(
-    (left, right) => mountPointOf(left).length - mountPointOf(right).length,
-  );
   const missingMountPoints: string[] = [];
-  for (const device of parentsFirst) {
+  for (const device of parentsFirst(devices)) {
     const mountPoint = mountPointOf(device);
     try {
       const parent = missingMountPoints.find((path) => mountPoint.startsWith(`${path}/`));
@@ -159,22 +176,25 @@ async function cleanSocket(socketPath: string, say: Say): Promise<void> {
     (left, right) => right.mountPoints[0].length - left.mountPoints[0].length,
   );
   const failures: string[] = [];
-  for (const { path, mountPoints } of deepestFirst) {
-    // Lazily, since programs may hold on to files whose contents are lost anyway.
-    await runTool('umount', ['--lazy', '--all-targets', path]).then(
-      () => say(`unmounted ${mountPoints.join(' and ')}, whose daemon is gone`),
-      (error: unknown) => failures.push(messageOf(error)),
-    );
-  }
+  await withDeadDevicesFailing(socketPath, async () => {
+    for (const { path, mountPoints } of deepestFirst) {
+      // Lazily, since programs may hold on to files whose contents are lost anyway.
+      await runTool('umount', ['--lazy', '--all-targets', path]).then(
+        () => say(`unmounted ${mountPoints.join(' and ')}, whose daemon is gone`),
+        (error: unknown) => failures.push(messageOf(error)),
+      );
+    }
+  });
   // Whatever became of the mounts: the kernel goes on writing to dead swap.
   for (const path of await swapOff({ socketPath })) say(`released ${path}, whose daemon is gone`);
   if (failures.length > 0) throw new Error(failures.join('; '));
 }
 
-/** Takes down the swap and mounts that a killed daemon left, so that another may start. A live one's stay. */
+/** Takes down the swap and mounts that a killed daemon left, so that another may start. They stay while a keeper is at work. */
 export async function clean(socketPaths: readonly string[], say: Say): Promise<void> {
   const status = new ServiceStatus();
   setInterval(() => status.extendTimeout(), EXTEND_EVERY_MS).unref();
   for (const socketPath of socketPaths)
-    if (await isDaemonGone(socketPath)) await cleanSocket(socketPath, say);
+    if ((await isDaemonGone(socketPath)) && isDaemonGoneForGood(socketPath))
+      await cleanSocket(socketPath, say);
 }

@@ -34,9 +34,14 @@ function socketInFile(path: string): string | undefined {
   return valuesOfSections(sections, { ramMebibytes: 0 }).daemon.socket?.value ?? defaultSocketPath();
 }
 
-/** The socket on which this file's devices were last set up, if that was noted, and then the one it names now. */
+/** The socket on which this file's devices were last set up, if they were. */
+export function notedSocket(configPath: string, folder = SERVICE_FOLDER): string | undefined {
+  return unlessItFails(() => readlinkSync(notePath(configPath, folder)));
+}
+
+/** The noted socket, if there is one, and then the one that the file names now. */
 export function findSockets(configPath: string, folder = SERVICE_FOLDER): string[] {
-  const noted = unlessItFails(() => readlinkSync(notePath(configPath, folder)));
+  const noted = notedSocket(configPath, folder);
   const files = [configPath, ...(unlessItFails(() => findDropIns(configPath)) ?? [])];
   const named = files.flatMap((path) => unlessItFails(() => socketInFile(path)) ?? []).at(-1);
   return [...new Set([...(noted ? [noted] : []), named ?? defaultSocketPath()])];

@@ -1,4 +1,4 @@
-import { notifyServiceManager } from '../../linux/unix-sockets.js';
+import { notifyServiceManager } from '../../linux/messages.js';
 
 const RETRY_MS = 200;
 const MAX_ATTEMPTS = 150;
@@ -28,6 +28,16 @@ export class ServiceStatus {
     this.send(['READY=1', `STATUS=${status}`], MAX_ATTEMPTS);
   }
 
+  /** For a daemon that hands over, so that the unit is never without one. */
+  nameMainProcess(pid: number): void {
+    this.send([`MAINPID=${pid}`], 1);
+  }
+
+  /** Has systemd hold a descriptor, and give it to the next process that it starts, until its other end closes. */
+  store(name: string, fd: number): void {
+    this.send(['FDSTORE=1', `FDNAME=${name}`], MAX_ATTEMPTS, [fd]);
+  }
+
   stopping(status: string): void {
     this.send(['STOPPING=1', `STATUS=${status}`], 1);
   }
@@ -37,9 +47,9 @@ export class ServiceStatus {
     this.send([`EXTEND_TIMEOUT_USEC=${EXTENSION_MS * 1000}`], 1);
   }
 
-  private send(assignments: readonly string[], attempts: number): void {
-    if (!this.socketName || notifyServiceManager(this.socketName, assignments) || attempts === 1) return;
+  private send(assignments: readonly string[], attempts: number, fds: readonly number[] = []): void {
+    if (!this.socketName || notifyServiceManager(this.socketName, assignments, fds) || attempts === 1) return;
     // The manager's queue can be full during boot.
-    setTimeout(() => this.send(assignments, attempts - 1), RETRY_MS).unref();
+    setTimeout(() => this.send(assignments, attempts - 1, fds), RETRY_MS).unref();
   }
 }

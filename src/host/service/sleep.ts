@@ -1,5 +1,6 @@
 import { existsSync, mkdirSync, readFileSync, readlinkSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import type { TransportChoice } from '../../config/keys.js';
 import { LOCK_SUFFIX, SYSTEM_RUNTIME_DIRECTORY } from '../../config/paths.js';
 import { messageOf } from '../../linux/errno.js';
 import { listKernelFolder, readKernelFile } from '../../linux/kernel-files.js';
@@ -41,6 +42,7 @@ const RECORD_PATH = join(SYSTEM_RUNTIME_DIRECTORY, 'asleep.json');
 interface SleepingSwap {
   readonly socketPath: string;
   readonly exportName: string;
+  readonly transport?: TransportChoice;
   readonly priority: number;
   /** Someone had accepted the risk before the sleep. */
   readonly allowUnsafe: boolean;
@@ -58,12 +60,13 @@ function addToRecord(swap: SleepingSwap): void {
 /** Takes the swap of all of root's daemons off, and notes it for `wake`. If it throws, the host must not sleep. */
 export async function prepareForSleep(say: Say): Promise<void> {
   for (const socketPath of findClaimedPaths()) {
-    for (const { path, exportName, swaps } of findAttachments(socketPath)) {
+    for (const { path, exportName, transport, swaps } of findAttachments(socketPath)) {
       if (swaps.length === 0) continue;
       // Noted first, in case this process is killed half-way. The kernel numbers priorities below -1 by itself.
       addToRecord({
         socketPath,
         exportName,
+        transport,
         priority: Math.max(swaps[0].priority, -1),
         allowUnsafe: await refuseUnsafeSwap(socketPath, false).then(
           () => false,

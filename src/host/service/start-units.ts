@@ -53,9 +53,9 @@ async function startAndWait(units: readonly string[]): Promise<string[]> {
 
 /**
  * The last step of uzram.service's start: gives each device its units, and waits until they are up. It fails only
- * if none is, for that takes the daemon down, and every device with it.
+ * if none is and the daemon is new, for that takes the daemon down, and every device with it.
  */
-export async function startUnits(settings: Settings, say: Say): Promise<void> {
+export async function startUnits(settings: Settings, holdsData: boolean, say: Say): Promise<void> {
   const plan = planUnits(settings, readHostMounts(settings.socketPath));
   const units = [...plan.unitsByDevice.values()].flat();
   if (units.length === 0) say(NO_SECTION);
@@ -88,10 +88,19 @@ export async function startUnits(settings: Settings, say: Say): Promise<void> {
     const unit = own.find((candidate) => failed.includes(candidate));
     return unit === undefined ? [] : `${name} is not in place: see \`journalctl -b -u '${unit}'\``;
   });
-  if (failures.length > 0 && failures.length === plan.unitsByDevice.size)
+  if (!holdsData && failures.length > 0 && failures.length === plan.unitsByDevice.size)
     throw new Error(failures.join('; '));
   // systemd reads the prefix as the priority of an error.
   for (const failure of failures) say(`<3>${failure}`);
+}
+
+/** For a device whose swap or mount has gone, which its unit may not have noticed. */
+export async function restartUnits(settings: Settings, name: string): Promise<void> {
+  const [own, ...mounts] =
+    planUnits(settings, readHostMounts(settings.socketPath)).unitsByDevice.get(name) ?? [];
+  await systemctl('restart', '--', own).catch(() => '');
+  const [failed] = await startAndWait([own, ...mounts]);
+  if (failed !== undefined) throw new Error(`see \`journalctl -b -u '${failed}'\``);
 }
 
 /** What a device's own unit runs. A RAM disk that has a mount unit is left for that to mount. */

@@ -1,0 +1,124 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { formatSettings } from '../config/format-settings.js';
+import { SYSTEM_CONFIG_PATH } from '../config/paths.js';
+import { loadSettings, type Settings } from '../config/settings.js';
+import { type ControlClient, DaemonUnreachableError } from '../control/socket/client.js';
+import type { DaemonDescription, Origin } from '../daemon/description.js';
+import { checkTlsFiles } from '../daemon/tcp.js';
+import { activateDevice, findMissing } from '../host/service/activate.js';
+import { notedSocket } from '../host/service/daemon-socket.js';
+import { restartUnits } from '../host/service/start-units.js';
+import { errnoCodeOf, messageOf } from '../linux/errno.js';
+import { type ConnectionOptions, connectToDaemon } from './connect.js';
+
+const POLL_MS = 25;
+
+const say = (sentence: string): void => console.log(sentence);
+const warn = (sentence: string): void => console.error(`uzram: warning: ${sentence}`);
+
+/** Returns when the old daemon has gone, which is how it says yes. */
+async function handOver(daemon: ControlClient, { settings }: Origin): Promise<void> {
+  try {
+    // The new daemon reads them afresh, and would only log their failure.
+    await checkTlsFiles(settings);
+    await daemon.call('reload');
+  } catch (error) {
+    if (error instanceof DaemonUnreachableError) return;
+    throw new Error(`${messageOf(error)}; the old daemon serves on`, { cause: error });
+  }
+}
+
+async function askOrigin(daemon: ControlClient): Promise<Origin> {
+  return daemon.call<Origin>('origin').catch((error: unknown) => {
+    if (errnoCodeOf(error) !== 'EPROTO') throw error;
+    throw new Error(
+      'the running daemon is of a release that cannot hand over, so this upgrade needs one restart: ' +
+        '`systemctl restart uzram`, or stop and start it by hand',
+    );
+  });
+}
+
+async function waitForSuccessor(daemon: ControlClient, limitSeconds: number) {
+  for (const deadlineMs = performance.now() + 1000 * limitSeconds; ; await sleep(POLL_MS)) {
+    try {
+      return await daemon.snapshot<DaemonDescription>();
+    } catch (error) {
+      if (!(error instanceof DaemonUnreachableError)) throw error;
+      if (performance.now() < deadlineMs) continue;
+      throw new Error("the old daemon has gone, and no new one answers: see the daemon's log", {
+        cause: error,
+      });
+    }
+  }
+}
+
+/** Values by section and key, as `serve --check` prints them. */
+function tableOf(settings: Settings): Map<string, Map<string, string>> {
+  const sections = formatSettings(settings)
+    .split(/^(?=\[)/m)
+    .filter((text) => text.startsWith('['));
+  return new Map(
+    sections.map((text) => [
+      text.slice(0, text.indexOf('\n')),
+      new Map([...text.matchAll(/^([\w-]+) = ?(.*)/gm)].map(([, key, value]) => [key, value])),
+    ]),
+  );
+}
+
+function describeChanges(running: Settings, configured: Settings): string[] {
+  const [before, after] = [tableOf(running), tableOf(configured)];
+  return [...new Set([...before.keys(), ...after.keys()])].flatMap((section) => {
+    const [was, is] = [before.get(section), after.get(section)];
+    if (!was || !is) return `${section} ${was ? 'is gone' : 'is new'}`;
+    return [...new Set([...was.keys(), ...is.keys()])]
+      .filter((key) => was.get(key) !== is.get(key))
+      .map((key) => `${section} ${key}: from ${was.get(key) || 'none'} to ${is.get(key) || 'none'}`);
+  });
+}
+
+/** What a restart would read. A mistake in it is no reason to fail a reload, which reads nothing. */
+function readConfiguration({ flags, directory }: Origin): Settings | undefined {
+  try {
+    if (directory !== undefined) process.chdir(directory);
+    return loadSettings(flags);
+  } catch (error) {
+    warn(`a restart would fail: ${messageOf(error)}`);
+    return undefined;
+  }
+}
+
+/** Only where the service, or `uzram service activate`, has put the devices to use. Each fails alone. */
+async function bringBack({ settings, flags, isService }: Origin, names: readonly string[]): Promise<void> {
+  const { socketPath } = settings;
+  if (notedSocket(flags['--config'] ?? SYSTEM_CONFIG_PATH) !== socketPath) return;
+  for (const device of findMissing(settings).filter(({ name }) => names.includes(name))) {
+    try {
+      await (isService ? restartUnits(settings, device.name) : activateDevice(socketPath, device, say));
+      say(`${device.name} was not in use as configured: brought it back`);
+    } catch (error) {
+      warn(`cannot bring ${device.name} back: ${messageOf(error)}`);
+    }
+  }
+}
+
+export async function runReload(options: ConnectionOptions): Promise<void> {
+  const daemon = await connectToDaemon(options);
+  const origin = await askOrigin(daemon);
+  const { daemon: old } = await daemon.snapshot<DaemonDescription>();
+  await handOver(daemon, origin);
+  const { daemon: present, devices } = await waitForSuccessor(daemon, origin.settings.recoveryTimeoutSeconds);
+  if (present.pid === old.pid) {
+    throw new Error('the daemon broke off the reload: see its log');
+  }
+  say(`uzram ${present.version} has taken over, as process ${present.pid}`);
+
+  const configured = readConfiguration(origin);
+  if (!configured) return;
+  const names = devices.map(({ name }) => name);
+  await bringBack(
+    origin,
+    names.filter((name) => configured.devices.some((device) => device.name === name && device.use)),
+  );
+  const changes = describeChanges(origin.settings, configured);
+  if (changes.length > 0) say(['These changed settings need a restart:', ...changes].join('\n  '));
+}

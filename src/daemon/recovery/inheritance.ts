@@ -1,0 +1,89 @@
+// The new daemon's side of a recovery or a reload.
+
+import { closeSync } from 'node:fs';
+import { Socket } from 'node:net';
+import { systemClock } from '../../linux/clock.js';
+import { duplicateOnto } from '../../linux/exec.js';
+import { receiveMessage, sendMessage, whenReadable } from '../../linux/messages.js';
+import { exitImmediately } from '../../linux/own-process.js';
+import type { StateFile } from '../../linux/state-file.js';
+import { probeSocket } from '../../linux/unix-sockets.js';
+import type { ConnectionToHandOver } from '../../transport/nbd/server.js';
+import type { Parcel } from './parcel.js';
+import { SuccessorFd, takeover } from './program.js';
+
+const OWNER_CHECK_MS = 10;
+/** A daemon that dies may hold on to the state for a moment longer than to its other descriptors. */
+const OWNER_CHECKS_PER_PROBE = 100;
+
+/** The parcel's name for the socket to the stand-in. */
+export const STAND_IN = 'stand-in';
+
+/** What the two daemons of a reload say, in this order. */
+export type ChannelMessage =
+  | { readonly kind: 'ready' }
+  | ({ readonly kind: 'connection' } & Pick<ConnectionToHandOver, 'peer' | 'start'>)
+  | { readonly kind: 'unread'; readonly base64: string }
+  | { readonly kind: 'go' }
+  | { readonly kind: 'adopted' };
+
+function say(message: ChannelMessage): void {
+  try {
+    sendMessage(SuccessorFd.channel, JSON.stringify(message));
+  } catch {
+    // The old daemon has died, which the next wait for it shows.
+  }
+}
+
+/** Undefined if the old daemon dies first: its connections may then be in any state. */
+async function receiveConnections(): Promise<ConnectionToHandOver[] | undefined> {
+  const received: (Omit<ConnectionToHandOver, 'unread'> & { pieces: Buffer[] })[] = [];
+  for (;;) {
+    await whenReadable(SuccessorFd.channel);
+    const { text, fds: [fd] = [] } = receiveMessage(SuccessorFd.channel) ?? {};
+    if (text === undefined) break;
+    const message = JSON.parse(text) as ChannelMessage;
+    if (message.kind === 'connection')
+      received.push({ fd, peer: message.peer, start: message.start, pieces: [] });
+    if (message.kind === 'unread') received.at(-1)?.pieces.push(Buffer.from(message.base64, 'base64'));
+    if (message.kind === 'go')
+      return received.map(({ pieces, ...rest }) => ({ ...rest, unread: Buffer.concat(pieces) }));
+  }
+  for (const { fd } of received) closeSync(fd);
+  return undefined;
+}
+
+/**
+ * Makes the state this process's own. At a reload that is where requests begin to wait, and it returns the old
+ * daemon's connections. They are undefined if there is no old daemon to go back to.
+ */
+export async function inherit(parcel: Parcel, file: StateFile): Promise<ConnectionToHandOver[] | undefined> {
+  if (takeover === 'reload') say({ kind: 'ready' });
+  const connections = takeover === 'reload' ? await receiveConnections() : undefined;
+  for (let checks = 1; !file.own(); checks++) {
+    // A crash while one keeper relieves another starts two daemons. This exit code ends the second's keeper.
+    const isDue = checks % OWNER_CHECKS_PER_PROBE === 0;
+    if (isDue && !(await probeSocket(parcel.note.settings.socketPath))) exitImmediately(0);
+    await systemClock.pause(OWNER_CHECK_MS);
+  }
+  parcel.read();
+  return connections;
+}
+
+/** A reload's point of no return. Resolves once the old daemon is gone. */
+export async function seeOffOldDaemon(): Promise<void> {
+  if (takeover !== 'reload') return;
+  say({ kind: 'adopted' });
+  await whenReadable(SuccessorFd.channel);
+  closeSync(SuccessorFd.channel);
+  duplicateOnto(SuccessorFd.log, 2);
+}
+
+/** Hears from the process that was started first, if that stands in. Returns a way to tell it of a good end. */
+export function listenToStandIn(parcel: Parcel | undefined, onStop: () => void): () => void {
+  const fd = parcel?.find(STAND_IN);
+  if (fd === undefined) return () => {};
+  const socket = new Socket({ fd, readable: true, writable: true });
+  socket.on('data', onStop).on('error', () => {});
+  return () => void socket.write('\n');
+}

@@ -1,0 +1,36 @@
+// How a daemon starts its successor, and how that one finds out. docs/recovery.md has the whole exchange.
+
+export const TAKEOVER_VARIABLE = 'UZRAM_TAKEOVER';
+export const KEEPER_VARIABLE = 'UZRAM_KEEPER_PID';
+
+/** A successor's descriptors. All but the parcel are a reload's alone. */
+export const SuccessorFd = { parcel: 3, channel: 4, log: 5, lifeline: 6 } as const;
+
+export type Takeover = 'recovery' | 'reload';
+
+/** By its path, so that it is the installed version that starts. */
+export const programWords: readonly string[] = [process.execPath, ...process.execArgv, process.argv[1]];
+export const serveWords: readonly string[] = [...programWords, ...process.argv.slice(2)];
+
+/** The parcel's name in systemd's descriptor store. */
+export const STORED_NAME = 'parcel';
+
+const {
+  [TAKEOVER_VARIABLE]: kind,
+  [KEEPER_VARIABLE]: keeper,
+  LISTEN_PID,
+  LISTEN_FDNAMES,
+  ...others
+} = process.env;
+
+/** Whether systemd has kept the parcel, and started this process, because the keeper was killed too. */
+export const isRestartedBySystemd = LISTEN_PID === String(process.pid) && LISTEN_FDNAMES === STORED_NAME;
+
+/** Undefined in a daemon that starts afresh. */
+export const takeover = isRestartedBySystemd ? 'recovery' : (kind as Takeover | undefined);
+
+/** The keeper that started this process, if one did. */
+export const parentKeeperPid = keeper === undefined ? undefined : Number(keeper);
+
+/** As this process got it. */
+export const programEnvironment: NodeJS.ProcessEnv = others;

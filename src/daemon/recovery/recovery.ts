@@ -1,0 +1,141 @@
+import { checkState, type DeviceRegistry } from '../../control/device-registry.js';
+import type { Calls } from '../../control/socket/server.js';
+import type { KernelLink } from '../../host/attach/kernel-link.js';
+import type { Hardening } from '../../host/guard/hardening-steps.js';
+import type { ServiceStatus } from '../../host/service/service-status.js';
+import { ErrnoError, messageOf } from '../../linux/errno.js';
+import { StateFile } from '../../linux/state-file.js';
+import type { NbdServer } from '../../transport/nbd/server.js';
+import type { Origin, RecoveryReport } from '../description.js';
+import { describeAdoption } from '../devices.js';
+import type { DaemonLog } from '../log.js';
+import { inherit, seeOffOldDaemon } from './inheritance.js';
+import type { Keeper } from './keeper.js';
+import type { Parcel } from './parcel.js';
+import { takeover } from './program.js';
+import { Reloader, type Service } from './reload.js';
+
+const STATE = 'state';
+
+interface RecoveryOptions {
+  readonly parcel: Parcel;
+  readonly file: StateFile;
+  readonly registry: DeviceRegistry;
+  readonly server: NbdServer;
+  readonly kernel: KernelLink;
+  readonly keeper: Keeper;
+  readonly status: ServiceStatus;
+  readonly output: DaemonLog;
+  readonly hardening: Hardening | undefined;
+}
+
+function refuseReload(): never {
+  throw new ErrnoError(
+    'ENOTSUP',
+    'the daemon was started with --no-recover (recover = no), so it cannot hand over: restart it',
+  );
+}
+
+export const CALLS_WITHOUT_RECOVERY: Calls = { reload: refuseReload, origin: refuseReload };
+
+/** The one in the parcel, or else a new one, which goes into it. */
+export function openStateFile(parcel: Parcel): StateFile {
+  const fd = parcel.find(STATE);
+  if (fd !== undefined) return StateFile.open(fd);
+  const file = StateFile.create();
+  parcel.hold(STATE, file.fd);
+  return file;
+}
+
+function serviceOf({ file, registry, server, kernel }: RecoveryOptions): Service {
+  let attempt = 0;
+  return {
+    async pause() {
+      const own = ++attempt;
+      await Promise.all([server.pause(), kernel.pause()]);
+      if (attempt === own) await registry.suspend();
+      if (attempt !== own) return [];
+      file.leave();
+      return server.connectionsToHandOver();
+    },
+    async resume() {
+      attempt++;
+      file.own();
+      await registry.resume();
+      kernel.unpause();
+      server.resume();
+    },
+  };
+}
+
+/** Takes the devices over from the daemon before this one, and passes them on to the next. */
+export class Recovery {
+  private readonly reloader: Reloader;
+
+  readonly calls: Calls = {
+    reload: () => this.reloader.reload(),
+    origin: (): Origin => {
+      const { settings, flags, directory, recoveries } = this.options.parcel.note;
+      return { settings, flags, directory, recoveries, isService: this.options.status.supervised };
+    },
+  };
+
+  constructor(private readonly options: RecoveryOptions) {
+    this.reloader = new Reloader({ ...options, service: serviceOf(options) });
+    options.registry.heldFiles = options.parcel;
+  }
+
+  /** Ends with the kernel's requests being served. Nothing on the way may wait for swap. */
+  async takeOver(): Promise<void> {
+    const { parcel, file, registry, server, kernel, status, output, hardening } = this.options;
+    const log = output.logger;
+    // A recovery has no other daemon to go back to, and saves what it can.
+    if (takeover === 'reload') checkState(file.state);
+    hardening?.lockNewCode();
+    const connections = await inherit(parcel, file);
+    const adoptions = await registry.adopt();
+    const failed = adoptions.find(({ problem }) => problem !== undefined);
+    if (connections && failed) throw new Error(`${failed.name} cannot be taken over: ${failed.problem}`);
+    await seeOffOldDaemon();
+
+    for (const { fd, peer, start, unread } of connections ?? []) {
+      try {
+        server.adopt(fd, peer, start, unread);
+      } catch (error) {
+        log.warn(`cannot go on with a client of ${start.exportName}: ${messageOf(error)}`);
+      }
+    }
+    await kernel.resume();
+    status.nameMainProcess(process.pid);
+
+    const { reloads, recoveries } = parcel.note;
+    parcel.amend(
+      connections ? { reloads: reloads + 1 } : { recoveries: recoveries + 1, recoveredAtMs: Date.now() },
+    );
+    if (connections) log.info(`reloaded: process ${process.pid} has taken over`);
+    else log.warn(`the daemon was killed or has crashed: process ${process.pid} has taken over`);
+    for (const adoption of adoptions) {
+      log[adoption.problem !== undefined || adoption.lostPages > 0 ? 'error' : 'info'](
+        describeAdoption(adoption),
+      );
+    }
+  }
+
+  report(): RecoveryReport {
+    const { parcel, keeper, registry } = this.options;
+    const { reloads, recoveries, recoveredAtMs } = parcel.note;
+    return {
+      keeperPid: keeper.pid,
+      reloads,
+      recoveries,
+      secondsSinceRecovery: recoveredAtMs && Math.max(0, Date.now() - recoveredAtMs) / 1000,
+      lostPages: registry.adoptions.reduce((sum, { lostPages }) => sum + lostPages, 0),
+    };
+  }
+
+  /** A successor then goes on with the stop. */
+  async noteStop(): Promise<void> {
+    await this.reloader.cancel();
+    this.options.parcel.amend({ isStopping: true });
+  }
+}

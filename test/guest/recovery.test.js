@@ -1,0 +1,36 @@
+import t from 'tap';
+import { guestSkipReason } from '../support/guest.js';
+import { assertFinished, runForFacts } from './support/facts.js';
+
+const options = { skip: guestSkipReason(), timeout: 1_800_000 };
+const guest = { memoryMiB: 512, cpus: 1, kernel: '6.12', timeoutSeconds: 1700 };
+
+t.setTimeout(options.timeout);
+
+t.test('swap outlasts kills and reloads, on NBD, on ublk and after a bare nbd-client', options, async (t) => {
+  // The three areas have one priority, so that the kernel uses all of them at every moment.
+  const variables = {
+    attachments: 'nbd ublk bare',
+    in_cgroup: 'kill reload',
+    out_of_memory: 'kill reload kill',
+    gives_up: 'yes',
+  };
+  const run = await runForFacts('recovery.sh', variables, guest);
+  if (!assertFinished(t, run)) return;
+  const { facts } = run;
+
+  t.match(facts['start.swaps'], /^\/dev\/nbd\d+ \/dev\/nbd\d+ \/dev\/ublkb\d+$/);
+  t.equal(facts['in_cgroup.failures'], '', 'a program that swaps only pauses');
+  t.equal(facts['out_of_memory.failures'], '', 'also with the whole host out of memory');
+  t.equal(facts.bystander, '0', 'and pages that the first daemon stored come back from the last');
+  t.equal(facts['end.swaps'], facts['start.swaps']);
+  t.match(facts['end.used_kib'], /^[1-9]\d* [1-9]\d* [1-9]\d*$/);
+  t.same([facts['end.kills'], facts['end.reloads']], ['3', '2']);
+  t.equal(facts['end.io_errors'], '0');
+  t.equal(facts['end.hardening'], 'SCHED_RR -1000 0::/uzram', 'the last daemon is hardened as the first was');
+  t.equal(facts['end.own_swap'], '0', 'and nothing of it is in swap');
+  t.equal(facts['stop.left'], '');
+
+  t.equal(facts['broken.reads'], '1 1', 'when no daemon can start, requests fail');
+  t.equal(facts['broken.said'], '1');
+});

@@ -1,0 +1,114 @@
+# shellcheck shell=bash disable=SC2154,SC2086
+# Kills and reloads a daemon while programs swap on $attachments, which may name nbd, ublk and bare (nbd-client).
+# $in_cgroup and $out_of_memory list the events, kill or reload, of the two phases. $gives_up adds a third.
+
+# This script stays out of swap, so that it goes on while that stands still.
+if [ ! -d /sys/fs/cgroup/observer ]; then
+  echo +memory >/sys/fs/cgroup/cgroup.subtree_control
+  mkdir /sys/fs/cgroup/{observer,tight}
+  echo 0 >/sys/fs/cgroup/observer/memory.swap.max
+  echo $$ >/sys/fs/cgroup/observer/cgroup.procs
+  rm /run/test/never
+  exec bash "$0"
+fi
+LOG=/run/test/log ROOM_MIB=128
+trap 'cat $LOG' EXIT
+
+logged_count() {
+  local line count=0
+  while read -r line; do [[ $line != *"$1"* ]] || count=$((count + 1)); done <$LOG
+  echo $count
+}
+is_ready_again() { (($(logged_count 'is ready on') > $1)); }
+has_swapped_since() { (($(vmstat_count pswpout) > $1 + 512)) || [ -s /run/test/failures ]; }
+swaps() { awk 'NR > 1 { print $1 }' /proc/swaps | sort | xargs; }
+
+disturb() {
+  local before started=$SECONDS
+  before=$(logged_count 'is ready on')
+  await has_swapped_since "$(vmstat_count pswpout)"
+  if [ "$1" = kill ]; then kill -KILL "$daemon"; else uzram reload --socket $S || exit; fi
+  await is_ready_again "$before"
+  [[ $(<$LOG) =~ .*process\ ([0-9]+)\ has\ taken\ over ]] && daemon=${BASH_REMATCH[1]}
+  echo "$1: process $daemon serves after $((SECONDS - started)) s"
+}
+
+# Runs a program that swaps and checks its memory, again and again, through the events.
+phase() {
+  local name=$1 event kills loop
+  [ -n "$2" ] || return 0
+  kills=$(vmstat_count oom_kill)
+  rm -f /run/test/stop
+  : >/run/test/failures
+  until [ -e /run/test/stop ]; do (hog "${@:3}") || echo $? >>/run/test/failures; done &
+  loop=$!
+  for event in $2; do disturb $event; done
+  touch /run/test/stop
+  wait $loop
+  fact "$name.failures" "$(xargs </run/test/failures)"
+  fact "$name.oom_kills" $(($(vmstat_count oom_kill) - kills))
+}
+
+read -ra kinds <<<"$attachments"
+start_daemon --size 256M --devices ${#kinds[@]} --auto --recovery-timeout 600
+for index in "${!kinds[@]}"; do
+  if [ "${kinds[index]}" = bare ]; then
+    nbd-client -u $S /dev/nbd5 -N "zram$index" && mkswap -q /dev/nbd5 && swapon -d -p 100 /dev/nbd5
+  else
+    uzram swapon --socket $S --export "zram$index" --transport "${kinds[index]}"
+  fi || exit
+done
+fact start.swaps "$(swaps)"
+
+# Its pages lie in swap from the first daemon to the last.
+hold_in_swap --name bystander 16
+bystander=$held
+
+echo 16M >/sys/fs/cgroup/tight/memory.max
+CGROUP=/sys/fs/cgroup/tight phase in_cgroup "$in_cgroup" --name tight --scattered 24
+
+read -r min_free_kib </proc/sys/vm/min_free_kbytes
+spare_mib=$(($(meminfo_mib MemFree) + $(meminfo_mib 'Active(file)') + $(meminfo_mib 'Inactive(file)') - min_free_kib / 1024 - ROOM_MIB))
+hold --ballast $((spare_mib > 0 ? spare_mib : 1))
+echo -1000 >/proc/$held/oom_score_adj
+CGROUP=/sys/fs/cgroup phase out_of_memory "$out_of_memory" --name large --to-and-fro $((ROOM_MIB * 135 / 100))
+kill "$held"
+
+fact end.swaps "$(swaps)"
+fact end.used_kib "$(awk 'NR > 1 { print $4 }' /proc/swaps | xargs)"
+fact end.kills "$(logged_count 'was killed')"
+fact end.reloads "$(logged_count 'reloaded:')"
+fact end.errors "$(grep '"level":50' $LOG | paste -sd ' ')"
+fact end.io_errors "$(dmesg | grep -ci -e 'I/O error' -e '-error on swap')"
+fact end.hardening "$(chrt -p "$daemon" | grep -o 'SCHED_[A-Z]*') $(<"/proc/$daemon/oom_score_adj") $(<"/proc/$daemon/cgroup")"
+fact end.own_swap "$(</sys/fs/cgroup/uzram/memory.swap.current)"
+release "$bystander"
+fact bystander $?
+
+group_is_empty() { [ -z "$(</sys/fs/cgroup/uzram/cgroup.procs)" ]; }
+kill "$daemon"
+await group_is_empty
+fact stop.left "$(swaps)$(cd /run/test && compgen -G '*sock*')$(compgen -G '/sys/block/ublkb*')"
+[ -n "$gives_up" ] || exit 0
+
+# A program that is then removed, so that no daemon can start.
+cp bin/uzram bin/uzram-copy
+mkdir /run/test/bin && ln -s "$PWD/bin/uzram-copy" /run/test/bin/uzram
+PATH=/run/test/bin:$PATH start_daemon --size 8M --devices 2 --recovery-timeout 5
+nbd-client -u $S /dev/nbd6 && await test -L $S.nbd6
+uzram swapon --socket $S --export zram1 --transport ublk || exit
+ublk=$(swaps)
+swapoff "$ublk"
+rm bin/uzram-copy
+kill -KILL "$daemon"
+for device in /dev/nbd6 "$ublk"; do
+  dd if="$device" of=/dev/null bs=4096 count=1 iflag=direct 2>/dev/null &
+  readers+=($!)
+done
+for reader in "${readers[@]}"; do
+  wait "$reader"
+  statuses+=($?)
+done
+fact broken.reads "${statuses[*]}"
+await group_is_empty
+fact broken.said "$(logged_count 'giving up')"
