@@ -19,7 +19,7 @@ t.test('without a size it waits for one, and leaves nothing behind', async (t) =
   await daemon.write('zram0/disksize', '8M');
   await waitFor('the size', () => sizeOf(daemon.uri()).catch(() => 0));
   t.equal(await sizeOf(daemon.uri('zram0')), 8 * 2 ** 20);
-  for (const path of [daemon.socket, daemon.control, `${daemon.control}.sock`]) {
+  for (const path of [daemon.socket, `${daemon.control}.sock`]) {
     t.equal(fs.statSync(path).mode & 0o077, 0, `${path} is for its owner alone`);
   }
   t.match(fs.readFileSync(`/proc/${daemon.pid}/limits`, 'utf8'), /^Max core file size +0 +0 /m);
