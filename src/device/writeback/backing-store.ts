@@ -6,7 +6,7 @@ import type { Counters } from '../store/counters.js';
 import { MAX_BACKING_BYTES, POSITION_UNIT_BYTES } from '../store/slot.js';
 import { SharedBuffers } from '../turns.js';
 import { BlockMap } from './block-map.js';
-import { Encryption } from './encryption.js';
+import { Encryption, type Unsealed } from './encryption.js';
 
 /** What a later daemon needs to take over an open store. It is part of the stored format. */
 export interface BackingRecord {
@@ -112,9 +112,10 @@ export class BackingStore {
     return Math.max(0, this.blocks.usedBlocks * PAGE_BYTES - this.liveBytes);
   }
 
-  /** Readies an object's bytes for the disk, in place, and gives its checksum. Follow it with `releaseSeal`. */
-  seal(position: number, bytes: Address, sizeBytes: number): number {
-    return this.encryption?.encrypt(position, bytes, sizeBytes) ?? crcOf(bytes, sizeBytes);
+  /** Readies objects for the disk, in place, and sets their checksums. Follow it with `releaseSeal` for each. */
+  seal(objects: readonly Unsealed[]): void {
+    if (this.encryption) return this.encryption.encrypt(objects);
+    for (const object of objects) object.checksum = crcOf(object.address, object.sizeBytes);
   }
 
   releaseSeal(checksum: number): void {

@@ -15,6 +15,7 @@ import {
 } from '../store/slot.js';
 import type { Staging } from '../store/staging.js';
 import type { BackedObject, BackingStore } from './backing-store.js';
+import type { Unsealed } from './encryption.js';
 
 /** Neighbouring blocks of the store, which go out in one write. */
 export interface Run {
@@ -25,12 +26,9 @@ export interface Run {
   failure?: unknown;
 }
 
-export interface Placement extends BackedObject {
+/** The caller puts the object's bytes at its address. */
+export interface Placement extends Unsealed {
   readonly run: Run;
-  /** Where the caller puts the object's bytes. */
-  readonly address: Address;
-  /** Known once the batch is written. */
-  checksum: number;
 }
 
 const blocksFor = (sizeBytes: number): number => Math.ceil(sizeBytes / PAGE_BYTES);
@@ -40,7 +38,7 @@ export class OutgoingBatch {
   blocks = 0;
   private readonly runs: Run[] = [];
   private readonly placements: Placement[] = [];
-  private sealed = 0;
+  private isSealed = false;
 
   constructor(
     private readonly backing: BackingStore,
@@ -74,10 +72,8 @@ export class OutgoingBatch {
    * fails. A run that could not be written gets a `failure`.
    */
   async write(): Promise<readonly Run[]> {
-    for (const placement of this.placements) {
-      placement.checksum = this.backing.seal(placement.position, placement.address, placement.sizeBytes);
-      this.sealed++;
-    }
+    this.backing.seal(this.placements);
+    this.isSealed = true;
     await Promise.all(
       this.runs.map((run) =>
         this.backing.file
@@ -89,7 +85,7 @@ export class OutgoingBatch {
   }
 
   release(): void {
-    while (this.sealed > 0) this.backing.releaseSeal(this.placements[--this.sealed].checksum);
+    if (this.isSealed) for (const { checksum } of this.placements) this.backing.releaseSeal(checksum);
     for (const run of this.runs) this.backing.blocks.release(run.firstBlock, run.firstBlock + run.blocks);
   }
 

@@ -15,9 +15,11 @@ export type CipherName = (typeof CIPHER_NAMES)[number];
 
 /** An authenticated cipher that works in place. */
 export interface Cipher {
-  encrypt(key: Address, nonce: Address, bytes: Address, sizeBytes: number, tag: Address): void;
+  /** The other two work only within this. A cipher's own memory can be swapped, so it holds a key no longer. */
+  withKey<Result>(key: Address, work: () => Result): Result;
+  encrypt(nonce: Address, bytes: Address, sizeBytes: number, tag: Address): void;
   /** False if the tag does not fit. The bytes are then of no use. */
-  decrypt(key: Address, nonce: Address, bytes: Address, sizeBytes: number, tag: Address): boolean;
+  decrypt(nonce: Address, bytes: Address, sizeBytes: number, tag: Address): boolean;
 }
 
 /** Without instructions for both of its halves, AES-GCM is slow, and its timing depends on the key. */
@@ -52,27 +54,35 @@ export function openSslCipher(name: CipherName): Cipher {
     'void ERR_clear_error()',
   ].map((declaration) => program.func(declaration) as Call);
   const context = newContext();
-  const end = (succeeded: boolean): boolean => {
-    // The context is on the heap, which can be swapped, so it holds a key only during a call.
-    init(context, 0, 0, NO_KEY, 0, ENCRYPT);
+  const check = (succeeded: boolean): boolean => {
     // TLS on this thread would take a leftover error for its own.
     if (!succeeded) clearErrors();
     return succeeded;
   };
-  if (context === 0 || !end(init(context, cipherNamed(name), 0, 0, 0, ENCRYPT) === 1))
+  if (context === 0 || !check(init(context, cipherNamed(name), 0, 0, 0, ENCRYPT) === 1))
     throw new ErrnoError('ENOTSUP', `OpenSSL has no ${name}`);
+  const insist = (succeeded: boolean): void => {
+    if (!check(succeeded)) throw new ErrnoError('EIO', `${name} failed`);
+  };
   return {
-    encrypt(key, nonce, bytes, sizeBytes, tag) {
-      const succeeded =
-        init(context, 0, 0, key, nonce, ENCRYPT) === 1 &&
-        update(context, bytes, LENGTH, bytes, sizeBytes) === 1 &&
-        finish(context, LAST_BYTES, LENGTH) === 1 &&
-        control(context, GET_TAG, TAG_BYTES, tag) === 1;
-      if (!end(succeeded)) throw new ErrnoError('EIO', `${name} failed`);
+    withKey(key, work) {
+      try {
+        insist(init(context, 0, 0, key, 0, ENCRYPT) === 1);
+        return work();
+      } finally {
+        init(context, 0, 0, NO_KEY, 0, ENCRYPT);
+      }
     },
-    decrypt: (key, nonce, bytes, sizeBytes, tag) =>
-      end(
-        init(context, 0, 0, key, nonce, DECRYPT) === 1 &&
+    encrypt: (nonce, bytes, sizeBytes, tag) =>
+      insist(
+        init(context, 0, 0, 0, nonce, ENCRYPT) === 1 &&
+          update(context, bytes, LENGTH, bytes, sizeBytes) === 1 &&
+          finish(context, LAST_BYTES, LENGTH) === 1 &&
+          control(context, GET_TAG, TAG_BYTES, tag) === 1,
+      ),
+    decrypt: (nonce, bytes, sizeBytes, tag) =>
+      check(
+        init(context, 0, 0, 0, nonce, DECRYPT) === 1 &&
           control(context, SET_TAG, TAG_BYTES, tag) === 1 &&
           update(context, bytes, LENGTH, bytes, sizeBytes) === 1 &&
           finish(context, LAST_BYTES, LENGTH) === 1,
@@ -87,7 +97,8 @@ const viewOf = (address: Address, sizeBytes: number): Uint8Array =>
 export function nodeCipher(name: CipherName): Cipher {
   // Loaded only here, since it costs a megabyte.
   const crypto = createRequire(import.meta.url)('node:crypto') as typeof NodeCrypto;
-  const parameters = (key: Address, nonce: Address) =>
+  let key = NO_KEY;
+  const parameters = (nonce: Address) =>
     [
       name as NodeCrypto.CipherGCMTypes,
       viewOf(key, KEY_BYTES),
@@ -95,14 +106,18 @@ export function nodeCipher(name: CipherName): Cipher {
       { authTagLength: TAG_BYTES },
     ] as const;
   return {
-    encrypt(key, nonce, bytes, sizeBytes, tag) {
-      const [cipher, view] = [crypto.createCipheriv(...parameters(key, nonce)), viewOf(bytes, sizeBytes)];
+    withKey(givenKey, work) {
+      key = givenKey;
+      return work();
+    },
+    encrypt(nonce, bytes, sizeBytes, tag) {
+      const [cipher, view] = [crypto.createCipheriv(...parameters(nonce)), viewOf(bytes, sizeBytes)];
       view.set(cipher.update(view));
       cipher.final();
       viewOf(tag, TAG_BYTES).set(cipher.getAuthTag());
     },
-    decrypt(key, nonce, bytes, sizeBytes, tag) {
-      const [cipher, view] = [crypto.createDecipheriv(...parameters(key, nonce)), viewOf(bytes, sizeBytes)];
+    decrypt(nonce, bytes, sizeBytes, tag) {
+      const [cipher, view] = [crypto.createDecipheriv(...parameters(nonce)), viewOf(bytes, sizeBytes)];
       view.set(cipher.setAuthTag(viewOf(tag, TAG_BYTES)).update(view));
       try {
         cipher.final();
@@ -118,8 +133,9 @@ const loaded = new Map<CipherName, Cipher>();
 
 /** Throws if this Node lacks the cipher. */
 export function loadCipher(name: CipherName, warn: (message: string) => void): Cipher {
-  let cipher = loaded.get(name);
-  if (cipher) return cipher;
+  const known = loaded.get(name);
+  if (known) return known;
+  let cipher: Cipher;
   let isDirect = true;
   try {
     cipher = openSslCipher(name);
@@ -128,9 +144,9 @@ export function loadCipher(name: CipherName, warn: (message: string) => void): C
   }
   // Hardening locks Node's constants as they are first read, and that must be before memory runs out.
   const trial = new Region(2 * PAGE_BYTES);
-  const job = [NO_KEY, NO_KEY, trial.address + TAG_BYTES, PAGE_BYTES + 16, trial.address] as const;
-  cipher.encrypt(...job);
-  if (!cipher.decrypt(...job)) throw new ErrnoError('ENOTSUP', `${name} cannot read what it wrote`);
+  const job = [NO_KEY, trial.address + TAG_BYTES, PAGE_BYTES + 16, trial.address] as const;
+  if (!cipher.withKey(NO_KEY, () => (cipher.encrypt(...job), cipher.decrypt(...job))))
+    throw new ErrnoError('ENOTSUP', `${name} cannot read what it wrote`);
   trial.releaseAll();
   if (!isDirect) warn('this Node does not export OpenSSL, so encrypted writeback takes more time and memory');
   loaded.set(name, cipher);

@@ -17,6 +17,15 @@ const KEY_PART = 'backing-key';
 const [CIPHER, CHECKSUM, LAP, LAP_COPY] = [8, 9, 10, 512];
 const MAX_LAP = 2 ** 32 - 1;
 
+/** An object in memory, on its way to a position on the store. */
+export interface Unsealed {
+  readonly position: number;
+  readonly sizeBytes: number;
+  readonly address: Address;
+  /** Known once it is sealed. */
+  checksum: number;
+}
+
 const nonce = new Region(NONCE_BYTES);
 const nonceWords = new Uint32Array(nonce.buffer);
 
@@ -59,23 +68,40 @@ export class Encryption {
     this.seals = new SealTable(state, hostPageBytes);
   }
 
-  /** Encrypts an object in place. Gives its seal, which has one user. */
-  encrypt(position: number, bytes: Address, sizeBytes: number): number {
+  /** Encrypts objects in place, and gives each a seal with one user. If it throws, none has one. */
+  encrypt(objects: readonly Unsealed[]): void {
+    const { seals, cipher, words } = this;
     // Memory that was handed over or wiped reads as zeros, which are no secret key.
-    if ((this.words[0] | this.words[1]) === 0) throw new ErrnoError('EIO', "the backing store's key is gone");
-    if (position <= this.lastPosition) this.startLap();
-    this.lastPosition = position;
-    const { seals, lap } = this;
-    const seal = seals.take(lap);
-    this.cipher.encrypt(this.key.address, nonceFor(position, lap), bytes, padded(sizeBytes), seals.tag(seal));
-    return seal;
+    if ((words[0] | words[1]) === 0) throw new ErrnoError('EIO', "the backing store's key is gone");
+    let taken = 0;
+    try {
+      cipher.withKey(this.key.address, () => {
+        for (const object of objects) {
+          const { position, address, sizeBytes } = object;
+          if (position <= this.lastPosition) this.startLap();
+          this.lastPosition = position;
+          object.checksum = seals.take(this.lap);
+          taken++;
+          cipher.encrypt(
+            nonceFor(position, this.lap),
+            address,
+            padded(sizeBytes),
+            seals.tag(object.checksum),
+          );
+        }
+      });
+    } catch (error) {
+      for (const { checksum } of objects.slice(0, taken)) seals.release(checksum);
+      throw error;
+    }
   }
 
   /** In place. False unless these are the bytes that the seal was made for. */
   decrypt(position: number, bytes: Address, sizeBytes: number, seal: number): boolean {
-    const { seals, key } = this;
-    const objectNonce = nonceFor(position, seals.lap(seal));
-    return this.cipher.decrypt(key.address, objectNonce, bytes, padded(sizeBytes), seals.tag(seal));
+    const { seals, cipher } = this;
+    return cipher.withKey(this.key.address, () =>
+      cipher.decrypt(nonceFor(position, seals.lap(seal)), bytes, padded(sizeBytes), seals.tag(seal)),
+    );
   }
 
   destroy(): void {

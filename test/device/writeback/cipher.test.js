@@ -12,10 +12,11 @@ import { seededRandom } from '../../support/random.js';
 
 const [KEY, NONCE, TAG, BYTES] = [0, 32, 44, 64];
 const region = new Region(BYTES + 65536 + 16);
+const other = new Region(80);
 const at = (offset, length) => region.bytes.subarray(offset, offset + length);
 const jobOf = (sizeBytes) => {
   const { address } = region;
-  return [address + KEY, address + NONCE, address + BYTES, sizeBytes, address + TAG];
+  return [address + NONCE, address + BYTES, sizeBytes, address + TAG];
 };
 
 for (const name of CIPHER_NAMES) {
@@ -25,13 +26,18 @@ for (const name of CIPHER_NAMES) {
       async (t) => {
         const random = seededRandom(1);
         const cipher = makeCipher(name);
+        const withKey = (work) => cipher.withKey(region.address + KEY, work);
         for (const sizeBytes of [16, 1200, 4096, 65536]) {
           for (let offset = 0; offset < BYTES + sizeBytes + 16; offset++)
             region.bytes[offset] = random.between(0, 255);
           const plain = Buffer.from(at(BYTES, sizeBytes + 16));
           const model = createCipheriv(name, at(KEY, 32), at(NONCE, 12), { authTagLength: 12 });
           const expected = [model.update(at(BYTES, sizeBytes)), model.final(), plain.subarray(sizeBytes)];
-          cipher.encrypt(...jobOf(sizeBytes));
+          withKey(() => {
+            // One key serves many objects.
+            cipher.encrypt(other.address, other.address + 32, 48, other.address + 16);
+            cipher.encrypt(...jobOf(sizeBytes));
+          });
           t.ok(
             at(BYTES, sizeBytes + 16).equals(Buffer.concat(expected)) &&
               at(TAG, 12).equals(model.getAuthTag()),
@@ -40,12 +46,12 @@ for (const name of CIPHER_NAMES) {
           const sealed = Buffer.from(region.bytes);
           const accepted = [KEY, NONCE + 11, TAG + 11, BYTES, BYTES + sizeBytes - 1].filter((offset) => {
             region.bytes[offset] ^= 1;
-            const isAccepted = cipher.decrypt(...jobOf(sizeBytes));
+            const isAccepted = withKey(() => cipher.decrypt(...jobOf(sizeBytes)));
             sealed.copy(region.bytes);
             return isAccepted;
           });
           t.same(accepted, []);
-          t.ok(cipher.decrypt(...jobOf(sizeBytes)) && at(BYTES, sizeBytes + 16).equals(plain));
+          t.ok(withKey(() => cipher.decrypt(...jobOf(sizeBytes))) && at(BYTES, sizeBytes + 16).equals(plain));
         }
       },
     );
@@ -87,16 +93,19 @@ t.test('a Node that does not export OpenSSL gets node:crypto, and one warning', 
   t.match(printed, /^this Node does not export OpenSSL[^\n]*\n$/);
 });
 
-for (const name of CIPHER_NAMES) {
+// AES without its instructions keeps a key in another form, which the search would not find.
+for (const name of new Set([bestCipherName(), 'chacha20-poly1305'])) {
   t.test(`${name} leaves no key on the heap`, async (t) => {
     const printed = runWithCipher(`
       import fs from 'node:fs';
       const own = new Region(4096);
       fs.readSync(fs.openSync('/dev/urandom'), own.bytes, 0, 32);
-      loadCipher('${name}', console.log).encrypt(own.address, own.address + 32, own.address + 64, 1024, own.address + 44);
+      const cipher = loadCipher('${name}', console.log);
       const [, start, end] = /^(\\w+)-(\\w+).*\\[heap\\]/m.exec(fs.readFileSync('/proc/self/maps', 'utf8'));
       const heap = Buffer.from(koffi.view(BigInt('0x' + start), parseInt(end, 16) - parseInt(start, 16)));
-      console.log(heap.includes(own.bytes.subarray(0, 16)));`);
-    t.equal(printed, 'false\n');
+      const findKey = () => heap.includes(own.bytes.subarray(0, 16));
+      const encrypt = () => cipher.encrypt(own.address + 32, own.address + 64, 1024, own.address + 44);
+      console.log(cipher.withKey(own.address, () => (encrypt(), findKey())), findKey());`);
+    t.equal(printed, 'true false\n');
   });
 }

@@ -119,7 +119,7 @@ t.test('an older block, or another page in its place, fails that page alone', as
 
 /** The cipher's stream for a nonce is what it makes of zeros. */
 function streamAt(encryption, position, scratch = new Region(16)) {
-  encryption.encrypt(position, scratch.address, 16);
+  encryption.encrypt([{ position, address: scratch.address, sizeBytes: 16 }]);
   return scratch.bytes.toString('hex');
 }
 
