@@ -64,6 +64,13 @@ export const writebackAttributes: readonly Attribute[] = [
     },
   },
   {
+    name: 'backing_dev_encrypt',
+    summary: 'whether the backing store is encrypted',
+    rules: 'A switch, on by default. Turn it off only for a store on dm-crypt. EBUSY once started.',
+    read: ({ device }) => line(device.encryptBacking),
+    write: ({ device }, value) => device.setEncryptBacking(parseSwitch(value)),
+  },
+  {
     name: 'writeback',
     summary: 'moves pages to the backing store',
     rules:
