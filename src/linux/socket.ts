@@ -1,12 +1,10 @@
 import { type OnReadOpts, Socket } from 'node:net';
 import { constants } from 'node:os';
-import { errnoCodeOfNumber, ErrnoError } from './errno.js';
-import { failureOf, fcntl, lastErrno, libc } from './libc.js';
+import { failureOf, lastErrno, libc } from './libc.js';
 import type { Address } from './memory.js';
 
 const AF_UNIX = 1;
 const SOCK_STREAM_CLOEXEC = 0x1 | 0x80000;
-const F_DUPFD_CLOEXEC = 1030;
 const MSG_PEEK = 0x2;
 const MSG_DONTWAIT = 0x40;
 const MSG_NOSIGNAL = 0x4000;
@@ -15,6 +13,9 @@ const SO_SNDBUF = 7;
 const SO_PEERCRED = 17;
 const SO_SNDBUFFORCE = 32;
 const SO_DOMAIN = 39;
+
+/** A stream tells only of whole writes, so a long send goes in pieces, by which its progress shows. */
+const PIECE_BYTES = 256 * 1024;
 
 type Transfer = (fd: number, address: Address, sizeBytes: number, flags: number) => number;
 const recv = libc.func('intptr_t recv(int, uintptr_t, size_t, int)') as Transfer;
@@ -48,13 +49,9 @@ export function socketPair(): [number, number] {
   return [fds[0], fds[1]];
 }
 
-/** Takes over a socket that was accepted paused, since Node offers `onread` only on sockets that we construct. */
-export function takeDescriptor(accepted: Socket): number {
-  const fd = fcntl((accepted as unknown as { _handle: { fd: number } })._handle.fd, F_DUPFD_CLOEXEC, 0);
-  const errno = lastErrno();
-  accepted.destroy();
-  if (fd < 0) throw new ErrnoError(errnoCodeOfNumber(errno), 'no file descriptor is left for a client');
-  return fd;
+/** Returns whether the kernel took it. */
+export function setSocketOption(fd: number, level: number, option: number, value: number): boolean {
+  return setsockopt(fd, level, option, Int32Array.of(value), Int32Array.BYTES_PER_ELEMENT) === 0;
 }
 
 /** The process that connected. It is unknown over TCP, and for a process outside our PID namespace. */
@@ -70,6 +67,9 @@ export function peerPidOf(fd: number): number | undefined {
  */
 export class DirectSocket {
   readonly stream: Socket;
+  /** What the kernel has taken so far of all that went to `sendLater`. */
+  sentLaterBytes = 0;
+  private readonly backlog: { bytes: Uint8Array; readonly onSentOrFailed: () => void }[] = [];
 
   constructor(
     readonly fd: number,
@@ -79,12 +79,6 @@ export class DirectSocket {
   ) {
     const options = { fd, readable: true, writable: true, allowHalfOpen: true, onread };
     this.stream = new Socket(options);
-  }
-
-  /** What the kernel has taken so far of all that went to `sendLater`. */
-  get sentLaterBytes(): number {
-    const handle = (this.stream as unknown as { _handle: Record<string, number> | null })._handle;
-    return handle ? handle.bytesWritten - handle.writeQueueSize : 0;
   }
 
   /** Returns the number of bytes that were waiting, up to `sizeBytes`. */
@@ -112,7 +106,7 @@ export class DirectSocket {
 
   sendLater(bytes: Uint8Array, onSentOrFailed: () => void): void {
     if (!this.stream.destroyed && this.isBroken()) this.onBroken();
-    this.stream.write(bytes, onSentOrFailed);
+    if (this.backlog.push({ bytes, onSentOrFailed }) === 1) this.sendPiece();
   }
 
   /**
@@ -123,8 +117,21 @@ export class DirectSocket {
     const value = new Int32Array(1);
     getsockopt(this.fd, SOL_SOCKET, SO_DOMAIN, value, Uint32Array.of(value.byteLength));
     if (value[0] !== AF_UNIX) return;
-    value[0] = sizeBytes;
-    if (setsockopt(this.fd, SOL_SOCKET, SO_SNDBUFFORCE, value, value.byteLength) === 0) return;
-    setsockopt(this.fd, SOL_SOCKET, SO_SNDBUF, value, value.byteLength);
+    if (!setSocketOption(this.fd, SOL_SOCKET, SO_SNDBUFFORCE, sizeBytes))
+      setSocketOption(this.fd, SOL_SOCKET, SO_SNDBUF, sizeBytes);
+  }
+
+  private sendPiece(): void {
+    const [waiting] = this.backlog;
+    const piece = waiting.bytes.subarray(0, PIECE_BYTES);
+    this.stream.write(piece, (error) => {
+      if (!error) this.sentLaterBytes += piece.length;
+      waiting.bytes = waiting.bytes.subarray(piece.length);
+      // Not at once, or a client that keeps up would have the thread to itself.
+      if (!error && waiting.bytes.length > 0) return void setImmediate(() => this.sendPiece());
+      this.backlog.shift();
+      if (this.backlog.length > 0) this.sendPiece();
+      waiting.onSentOrFailed();
+    });
   }
 }

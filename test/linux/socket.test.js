@@ -1,21 +1,24 @@
-import { once } from 'node:events';
-import { connect, createServer } from 'node:net';
+import { execFileSync } from 'node:child_process';
+import { connect } from 'node:net';
 import t from 'tap';
+import { Listener, listenOnTcp } from '../../dist/linux/listener.js';
 import { Region } from '../../dist/linux/memory.js';
-import { DirectSocket, peerPidOf, takeDescriptor } from '../../dist/linux/socket.js';
+import { DirectSocket, peerPidOf } from '../../dist/linux/socket.js';
+import { createSocketFile } from '../../dist/linux/unix-sockets.js';
 import { scratchDirectory, waitFor } from '../support/daemon.js';
 
 for (const kind of ['Unix', 'TCP']) {
   t.test(`direct calls on a ${kind} socket never wait, and stop once it is closed`, async (t) => {
-    const listener = createServer({ pauseOnConnect: true });
-    listener.listen(kind === 'TCP' ? { host: '127.0.0.1', port: 0 } : { path: `${scratchDirectory(t)}/s` });
-    await once(listener, 'listening');
-    const address = listener.address();
-    const client = connect(kind === 'TCP' ? { host: address.address, port: address.port } : address);
+    const path = `${scratchDirectory(t)}/s`;
+    const listening = kind === 'TCP' ? await listenOnTcp('127.0.0.1', 0) : createSocketFile(path);
+    const client = connect(kind === 'TCP' ? { host: '127.0.0.1', port: listening.port } : { path });
     client.on('error', () => {});
-    const [accepted] = await once(listener, 'connection');
-    listener.close();
-    const socket = new DirectSocket(takeDescriptor(accepted), {
+    const [fd, address] = await new Promise((resolve, reject) => {
+      const listener = new Listener(listening.fd, (...accepted) => resolve(accepted), reject);
+      t.teardown(() => listener.close());
+    });
+    t.equal(address, kind === 'TCP' ? '127.0.0.1' : undefined);
+    const socket = new DirectSocket(fd, {
       buffer: Buffer.alloc(1),
       callback: () => t.fail('read while paused'),
     });
@@ -38,3 +41,23 @@ for (const kind of ['Unix', 'TCP']) {
     );
   });
 }
+
+t.test('a listener that has run out of descriptors says so, and accepts once there are some', async (t) => {
+  const program = `
+    import { closeSync, openSync } from 'node:fs';
+    import { connect } from 'node:net';
+    import { Listener } from '${new URL('../../dist/linux/listener.js', import.meta.url)}';
+    import { createSocketFile } from '${new URL('../../dist/linux/unix-sockets.js', import.meta.url)}';
+    const { fd } = createSocketFile(process.argv[1]);
+    const held = [];
+    const tell = (text) => process.stdout.write(text);
+    tell('');
+    connect(process.argv[1]);
+    try { for (;;) held.push(openSync('/dev/null')); } catch {}
+    new Listener(fd, () => process.exit(+!tell('accepted')), (error) => {
+      for (const fd of held.splice(0)) closeSync(fd);
+      tell(error.code + ' ');
+    });`;
+  const command = [process.execPath, '--input-type=module', '-e', program, `${scratchDirectory(t)}/s`];
+  t.equal(execFileSync('prlimit', ['--nofile=200', ...command], { encoding: 'utf8' }), 'EMFILE accepted');
+});

@@ -1,9 +1,8 @@
-import { once } from 'node:events';
 import { closeSync } from 'node:fs';
-import { type AddressInfo, createServer, type Server, type Socket } from 'node:net';
 import type { Logger } from 'pino';
+import { Listener, listenOnTcp } from '../../linux/listener.js';
 import { Region } from '../../linux/memory.js';
-import { peerPidOf, takeDescriptor } from '../../linux/socket.js';
+import { peerPidOf } from '../../linux/socket.js';
 import { createSocketFile, type SocketFile } from '../../linux/unix-sockets.js';
 import type { Client, ClientDescription, Exports, Peer } from '../exports.js';
 import { Admission } from './admission.js';
@@ -41,13 +40,11 @@ export interface ConnectionToHandOver {
 
 const clientOf = ({ peer, session }: Connection): Client => ({ exportName: session.exportName, ...peer });
 
-const KEEP_ALIVE_DELAY_MS = 60_000;
-
 /** Serves block devices over NBD, on any number of Unix sockets and TCP ports. */
 export class NbdServer {
   /** Called for each connection that held a device, once it has let go. A goodbye is NBD_CMD_DISC. */
   readonly onClientClosed: ((client: Client, saidGoodbye: boolean) => void)[] = [];
-  private readonly listeners: Server[] = [];
+  private readonly listeners: Listener[] = [];
   private readonly socketFiles: SocketFile[] = [];
   private readonly connections = new Set<Connection>();
   private readonly admission: Admission;
@@ -79,23 +76,15 @@ export class NbdServer {
 
   /** Resolves to the address in use, which tells the port if it was 0. A path must not exist yet. */
   async listen(address: ListenAddress): Promise<ListenAddress> {
-    const listener = createServer(
-      { pauseOnConnect: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_DELAY_MS },
-      (socket) => this.accept(socket),
-    );
     if ('path' in address) {
       const file = createSocketFile(address.path);
       this.socketFiles.push(file);
-      listener.listen({ fd: file.fd });
-    } else {
-      listener.listen({ host: address.host, port: address.port });
+      this.acceptFrom(file.fd);
+      return address;
     }
-    await once(listener, 'listening');
-    listener.on('error', (error) => this.log.warn({ err: error }, 'cannot accept an NBD client'));
-    this.listeners.push(listener);
-    return 'path' in address
-      ? address
-      : { host: address.host, port: (listener.address() as AddressInfo).port };
+    const { fd, port } = await listenOnTcp(address.host, address.port);
+    this.acceptFrom(fd);
+    return { host: address.host, port };
   }
 
   /** Removes the sockets and drops every client. Resolves once their requests have ended and they are detached. */
@@ -179,19 +168,20 @@ export class NbdServer {
     }));
   }
 
-  private accept(socket: Socket): void {
-    try {
-      const address = socket.remoteAddress;
-      const fd = takeDescriptor(socket);
-      const peer = address === undefined ? { pid: peerPidOf(fd) } : { address };
-      const connection = new Connection(this.host, fd, peer);
-      this.connections.add(connection);
-      this.admission.startHandshake(connection);
-      if (isNbdClientProgram(peer)) connection.fromKernel = true;
-    } catch (error) {
-      socket.destroy();
-      this.log.warn({ err: error }, 'cannot accept an NBD client');
-    }
+  private acceptFrom(listeningFd: number): void {
+    const warn = (error: unknown): void => this.log.warn({ err: error }, 'cannot accept an NBD client');
+    const accept = (fd: number, address: string | undefined): void => {
+      try {
+        const peer = address === undefined ? { pid: peerPidOf(fd) } : { address };
+        const connection = new Connection(this.host, fd, peer);
+        this.connections.add(connection);
+        this.admission.startHandshake(connection);
+        if (isNbdClientProgram(peer)) connection.fromKernel = true;
+      } catch (error) {
+        warn(error);
+      }
+    };
+    this.listeners.push(new Listener(listeningFd, accept, warn));
   }
 
   private async dropAll(connections: readonly Connection[]): Promise<void> {
