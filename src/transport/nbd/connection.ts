@@ -6,7 +6,7 @@ import type { Exports, Peer } from '../exports.js';
 import type { Borrower, Budget } from './budget.js';
 import type { ConnectionBuffer, ConnectionBuffers } from './buffers.js';
 import { Inbox } from './inbox.js';
-import type { PayloadNaps, RequestPolling } from './input-waits.js';
+import type { PayloadNaps, RequestPolling, Stay } from './input-waits.js';
 import { SEND_BUFFER_BYTES, TURN_MS } from './limits.js';
 import { type Link, Pause } from './link.js';
 import { Outbox } from './outbox.js';
@@ -22,6 +22,7 @@ export interface ConnectionHost {
   readonly budget: Budget;
   readonly landing: Region;
   readonly polling: RequestPolling;
+  readonly stay: Stay;
   readonly naps: PayloadNaps;
   /** No request or option is taken meanwhile. */
   paused: boolean;
@@ -98,7 +99,7 @@ export class Connection implements Link, Borrower {
   }
 
   isRationed(): boolean {
-    return this.host.budget.scarce && !this.isKernel();
+    return this.fromKernel !== true && this.host.budget.scarce && !this.isKernel();
   }
 
   askForMemory(length: number): boolean {
@@ -189,15 +190,17 @@ export class Connection implements Link, Borrower {
 
   private serve(landingWasFull: boolean): Pause {
     const { inbox, outbox, session, socket } = this;
-    const { naps, polling, paused } = this.host;
+    const { naps, polling, stay, paused } = this.host;
     if (paused) {
       outbox.flush();
       return Pause.blocked;
     }
     const startMs = performance.now();
-    const deadlineMs = startMs + TURN_MS;
     const alone = polling.startTurn(this, startMs);
     if (landingWasFull) inbox.receiveFrom(socket);
+    const isKernel = this.fromKernel === true;
+    const stays = alone && isKernel;
+    const deadlineMs = Math.max(startMs + TURN_MS, stays ? stay.begin(startMs) : 0);
     let received: boolean;
     do {
       if (this.mayBeCutOff && socket.isBroken()) {
@@ -207,15 +210,17 @@ export class Connection implements Link, Borrower {
       const pause = session.advance(deadlineMs);
       outbox.flush();
       if (pause !== Pause.needsInput) return pause;
-      if (performance.now() >= deadlineMs) {
+      const nowMs = performance.now();
+      if (nowMs >= deadlineMs) {
         // Waiting in the event loop instead, we would be woken by the payload's next page.
         if (alone && naps.awaitPayload(inbox, socket)) return Pause.outOfTime;
         break;
       }
       received =
-        (alone && !session.busy && outbox.idle && polling.awaitInput(inbox, socket)) ||
+        (alone && !isKernel && this.isSettled && polling.awaitInput(inbox, socket)) ||
         (inbox.sizeBytes > 0 && inbox.receiveFrom(socket)) ||
-        (alone && naps.awaitPayload(inbox, socket));
+        (alone && naps.awaitPayload(inbox, socket)) ||
+        (stays && this.isSettled && stay.awaitInput(socket, nowMs) && inbox.receiveFrom(socket));
     } while (received);
     // After a read that filled its buffer, Node reads again without polling other sockets, unless we stop it.
     return landingWasFull ? Pause.outOfTime : Pause.needsInput;

@@ -1,9 +1,11 @@
 import { availableParallelism } from 'node:os';
 import { performance } from 'node:perf_hooks';
+import { EventLoop } from '../../linux/event-loop.js';
 import { PAGE_BYTES } from '../../linux/memory.js';
+import type { DirectSocket } from '../../linux/socket.js';
 import { isRealTime } from '../../linux/threads.js';
 import type { Inbox, Source } from './inbox.js';
-import { ALONE_MS, MAX_NAP_MS, MAX_POLL_BACKOFF, MIN_NAP_MS, NAP_BYTES, POLL_MS } from './limits.js';
+import { ALONE_MS, MAX_NAP_MS, MAX_POLL_BACKOFF, MIN_NAP_MS, NAP_BYTES, POLL_MS, STAY_MS } from './limits.js';
 
 /** Reading the clock makes garbage, and each collection would show in the tail latency. */
 const LOOKS_PER_CLOCK_READING = 16;
@@ -49,6 +51,31 @@ export class RequestPolling {
     this.pollsToPassUp = this.backoff;
     this.backoff = Math.min(MAX_POLL_BACKOFF, 2 * this.backoff + 1);
     return false;
+  }
+}
+
+/**
+ * A program that faults sends one request, and waits for the reply. A trip through the event loop for each costs
+ * as much as serving it, and polling would take the CPU that the program needs. So the kernel's connection sleeps
+ * on its socket, in the event loop's place.
+ */
+export class Stay {
+  private readonly loop = new EventLoop();
+  private timerDueMs = 0;
+
+  constructor(private readonly longestMs = STAY_MS) {}
+
+  /** Returns when the stay must end. What its requests set going, such as a promise or a timer, waits until then. */
+  begin(nowMs: number): number {
+    const restMs = this.loop.restMs();
+    this.timerDueMs = restMs < 0 ? Infinity : nowMs + restMs;
+    return Math.min(this.timerDueMs, nowMs + this.longestMs);
+  }
+
+  /** Returns whether input came before the event loop had something to do. */
+  awaitInput({ fd, stream }: DirectSocket, nowMs: number): boolean {
+    const timeoutMs = Math.min(this.longestMs, this.timerDueMs - nowMs);
+    return timeoutMs > 0 && !stream.destroyed && this.loop.sleepUntilReadable(fd, Math.ceil(timeoutMs));
   }
 }
 

@@ -72,6 +72,9 @@ export const POLL_MS = 0.05;
 /** Each poll in vain doubles the number of chances that are passed up, as far as this. */
 export const MAX_POLL_BACKOFF = 1024;
 
+/** How long the kernel's connection stays away from an idle event loop. Its last wait may take as long again. */
+export const STAY_MS = 8;
+
 /** One sleep through a payload that trickles in: its shortest, its longest, and the most that it waits for. */
 export const MIN_NAP_MS = 0.02;
 export const MAX_NAP_MS = 4;

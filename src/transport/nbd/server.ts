@@ -9,7 +9,7 @@ import { Admission } from './admission.js';
 import { Budget } from './budget.js';
 import { ConnectionBuffers } from './buffers.js';
 import { Connection, type ConnectionHost } from './connection.js';
-import { PayloadNaps, RequestPolling } from './input-waits.js';
+import { PayloadNaps, RequestPolling, Stay } from './input-waits.js';
 import { CONNECTION_LIMITS, type ConnectionLimits, LANDING_BYTES, PAUSE_GRACE_MS } from './limits.js';
 import { isNbdClientProgram } from './peer.js';
 import type { Agreement } from './request.js';
@@ -66,6 +66,7 @@ export class NbdServer {
       budget: new Budget(buffers, this.connections, allLimits.stallMs),
       landing: new Region(LANDING_BYTES),
       polling: new RequestPolling(),
+      stay: new Stay(),
       naps: new PayloadNaps(),
       paused: false,
       onPausedTurn: () => {},
