@@ -23,8 +23,8 @@ export async function runSwapScript(script) {
   return { output, secondsOf };
 }
 
-export const describeGuest = () =>
-  `a guest with ${GUEST_MIB} MiB, two CPUs and Linux ${guestKernelRelease()}`;
+export const describeGuest = (memoryMiB = GUEST_MIB) =>
+  `a guest with ${memoryMiB} MiB, two CPUs and Linux ${guestKernelRelease()}`;
 
 export const EMULATION_NOTE =
   'The guest is emulated (QEMU without KVM), so the seconds say nothing of real hardware, and their ratios are ' +

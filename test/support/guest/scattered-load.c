@@ -10,6 +10,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/resource.h>
 #include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
@@ -26,6 +27,8 @@ static const char usage[] =
     "  --cgroup FOLDER  put the programs in this cgroup, but not the hook\n"
     "  --hook COMMAND   run `COMMAND PHASE` in a shell after each phase, outside the timing\n"
     "  --huge           ask for transparent huge pages\n"
+    "  --faults         after a phase with major faults, print `faults PHASE COUNT P50 P99 P99.9`, in\n"
+    "                   microseconds; the faults are taken to be that many of the slowest accesses\n"
     "  --seed N         for another order of touches\n";
 
 enum { PAGE_BYTES = 4096, PAGE_WORDS = 512, HUGE_PAGES = 512, MAX_PROGRAMS = 64 };
@@ -44,8 +47,14 @@ static struct {
 } programs[MAX_PROGRAMS];
 static long program_count = 8, ending = 5, touches = 30000, seed = 1;
 static const char *cgroup, *hook;
-static int huge, source;
+static int huge, times_faults, source;
 static size_t program_pages, source_pages;
+
+// Shared by the programs, which never run at once.
+static struct {
+  size_t accesses, faults;
+  float microseconds[];
+} *timings;
 
 static void fail(const char *what) {
   fprintf(stderr, "scattered-load: %s: %s\n", what, strerror(errno));
@@ -63,6 +72,37 @@ static uint64_t digest_of(const uint64_t *words) {
   uint64_t plain = 1, running = 0;
   for (int at = 0; at < PAGE_WORDS; at++) running += plain += words[at];
   return plain ^ running * 0x9e3779b97f4a7c15;
+}
+
+static double now(void) {
+  struct timespec time;
+  clock_gettime(CLOCK_MONOTONIC, &time);
+  return time.tv_sec + time.tv_nsec / 1e9;
+}
+
+static long major_faults(void) {
+  struct rusage usage;
+  getrusage(RUSAGE_SELF, &usage);
+  return usage.ru_majflt;
+}
+
+static void time_access(const volatile uint64_t *page) {
+  double started_at = now();
+  (void)*page;
+  timings->microseconds[timings->accesses++] = (now() - started_at) * 1e6;
+}
+
+static int slowest_first(const void *one, const void *other) {
+  return (*(float *)one < *(float *)other) - (*(float *)one > *(float *)other);
+}
+
+static void report_faults(const char *phase) {
+  size_t faults = timings->faults < timings->accesses ? timings->faults : timings->accesses;
+  float *sorted = timings->microseconds;
+  qsort(sorted, timings->accesses, sizeof *sorted, slowest_first);
+  if (faults > 0)
+    printf("faults %s %zu %.0f %.0f %.0f\n", phase, faults, sorted[faults / 2], sorted[faults / 100], sorted[faults / 1000]);
+  timings->accesses = timings->faults = 0;
 }
 
 static void join_cgroup(void) {
@@ -86,8 +126,10 @@ static void serve(int number, int orders, int replies) {
   seed = seed * 1000003 + ((long)number << 40);
 
   for (struct order order; read(orders, &order, sizeof order) == sizeof order;) {
+    long faults_before = timings ? major_faults() : 0;
     for (size_t step = 0; step < order.count; step++) {
       size_t page = order.action == GROW ? grown++ : order.action == TOUCH ? draw(grown) : step;
+      if (timings && order.action != GROW) time_access(pages[page]);
       if (order.action == GROW) {
         off_t offset = (first_source_page + page) % source_pages * PAGE_BYTES;
         if (pread(source, pages[page], PAGE_BYTES, offset) != PAGE_BYTES) fail("cannot read the pages");
@@ -101,6 +143,7 @@ static void serve(int number, int orders, int replies) {
       }
       digests[page] = digest_of(pages[page]);
     }
+    if (timings) timings->faults += major_faults() - faults_before;
     if (write(replies, "", 1) != 1) fail("cannot reply");
   }
   exit(0);
@@ -136,14 +179,9 @@ static void give_turn(int number, enum action action, size_t count) {
     end(number);
 }
 
-static double now(void) {
-  struct timespec time;
-  clock_gettime(CLOCK_MONOTONIC, &time);
-  return time.tv_sec + time.tv_nsec / 1e9;
-}
-
 static void finish_phase(const char *name, double *started_at) {
   printf("phase %s %.2f\n", name, now() - *started_at);
+  if (timings) report_faults(name);
   char *command;
   if (hook && (asprintf(&command, "%s %s", hook, name) < 0 || system(command) != 0)) {
     fprintf(stderr, "scattered-load: the hook failed after %s\n", name);
@@ -157,7 +195,7 @@ static size_t smaller(size_t one, size_t other) { return one < other ? one : oth
 int main(int argc, char **argv) {
   static const struct option options[] = {{"programs", 1, 0, 'p'}, {"ending", 1, 0, 'e'}, {"touches", 1, 0, 't'},
                                           {"cgroup", 1, 0, 'c'},   {"hook", 1, 0, 'k'},   {"huge", 0, 0, 'h'},
-                                          {"seed", 1, 0, 's'},     {0, 0, 0, 0}};
+                                          {"seed", 1, 0, 's'},     {"faults", 0, 0, 'f'}, {0, 0, 0, 0}};
   for (int option; (option = getopt_long(argc, argv, "", options, NULL)) != -1;) {
     if (option == 'p') program_count = atol(optarg);
     else if (option == 'e') ending = atol(optarg);
@@ -165,6 +203,7 @@ int main(int argc, char **argv) {
     else if (option == 'c') cgroup = optarg;
     else if (option == 'k') hook = optarg;
     else if (option == 'h') huge = 1;
+    else if (option == 'f') times_faults = 1;
     else if (option == 's') seed = atol(optarg);
     else return fputs(usage, stderr), 2;
   }
@@ -177,6 +216,12 @@ int main(int argc, char **argv) {
   off_t source_bytes = lseek(source, 0, SEEK_END);
   if (source_bytes < PAGE_BYTES) return fprintf(stderr, "scattered-load: %s holds no page\n", argv[optind]), 2;
   source_pages = source_bytes / PAGE_BYTES;
+
+  if (times_faults) {
+    size_t timings_bytes = sizeof *timings + (touches + total_pages) * sizeof(float);
+    timings = mmap(NULL, timings_bytes, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS | MAP_POPULATE, -1, 0);
+    if (timings == MAP_FAILED) fail("cannot get memory");
+  }
 
   setvbuf(stdout, NULL, _IOLBF, 0);
   signal(SIGPIPE, SIG_IGN);
