@@ -10,6 +10,9 @@ import { until } from './support/raw-client.js';
 const ENDLESS_MS = 3_600_000;
 
 function openPair(t) {
+  // An event loop with nothing to wait for would end, not sleep.
+  const keepAlive = setInterval(() => {}, ENDLESS_MS);
+  t.teardown(() => clearInterval(keepAlive));
   const [fd, theirs] = socketPair();
   t.teardown(() => [fd, theirs].forEach(closeSync));
   return { socket: { fd, stream: { destroyed: false } }, send: () => writeSync(theirs, 'x') };
@@ -46,6 +49,7 @@ t.test('a stay ends at a timer, at input for the event loop, and at its own limi
 });
 
 t.test('a stay has an end, however long the event loop would sleep', async (t) => {
+  openPair(t);
   await until(() => new Stay(5).begin(1000) === 1005);
   t.ok(new Stay(5).begin(1000) <= 1005);
 });
