@@ -24,6 +24,7 @@ function createUnswappable(name: string): number | undefined {
   const isMade =
     fsconfig(FSCONFIG, context, SET_FLAG, 'noswap', null, 0) === 0 &&
     fsconfig(FSCONFIG, context, SET_STRING, 'nr_blocks', String(UNSWAPPABLE_BLOCKS), 0) === 0 &&
+    fsconfig(FSCONFIG, context, SET_STRING, 'huge', 'never', 0) === 0 &&
     fsconfig(FSCONFIG, context, SET_STRING, 'mode', '700', 0) === 0 &&
     fsconfig(FSCONFIG, context, CREATE, null, null, 0) === 0;
   const mount = isMade ? fsmount(FSMOUNT, context, CLOSE_ON_EXEC, MOUNT_NOSUID_NODEV_NOEXEC) : -1;

@@ -1,7 +1,7 @@
 /* The one file that holds all of a daemon's state. docs/state-format.md describes its bytes. */
 import { closeSync, fstatSync, ftruncateSync, openSync, readFileSync, readSync, writeSync } from 'node:fs';
 import { crc32 } from 'node:zlib';
-import { ErrnoError } from './errno.js';
+import { errnoCodeOf, ErrnoError } from './errno.js';
 import { readKernelFile, sizeField } from './kernel-files.js';
 import { fcntl, libc } from './libc.js';
 import { createMemoryFile, isUnswappable } from './memory-file.js';
@@ -60,7 +60,7 @@ export class StateFile implements StateStorage {
 
   static create(): StateFile {
     const file = new StateFile(createMemoryFile('uzram-state'));
-    ftruncateSync(file.fd, WINDOW_BYTES);
+    file.addWindow();
     file.writeHeader(true);
     file.own();
     return file;
@@ -186,6 +186,16 @@ export class StateFile implements StateStorage {
     return Math.floor(fstatSync(this.fd).size / WINDOW_BYTES);
   }
 
+  private addWindow(): void {
+    try {
+      ftruncateSync(this.fd, (this.windowCount() + 1) * WINDOW_BYTES);
+    } catch (error) {
+      if (errnoCodeOf(error) !== 'EFBIG') throw error;
+      const remedy = 'lift the limit on file sizes (ulimit -f, LimitFSIZE), or use --no-recover';
+      throw new ErrnoError('EFBIG', `the saved state is a large, sparse file in memory: ${remedy}`);
+    }
+  }
+
   private freeWindows(): number[] {
     const used = new Set([0, ...Array.from(this.entries.values(), ({ window }) => window)]);
     return Array.from({ length: this.windowCount() }, (_, window) => window).filter((one) => !used.has(one));
@@ -199,7 +209,7 @@ export class StateFile implements StateStorage {
     const record = Buffer.alloc(RECORD_BYTES);
     record.writeUInt32LE(partBytes, ENTRY.partBytes);
     record.write(name, ENTRY.name);
-    if (window === this.windowCount()) ftruncateSync(this.fd, (window + 1) * WINDOW_BYTES);
+    if (window === this.windowCount()) this.addWindow();
     // An earlier attempt may have failed halfway.
     punchHole(this.fd, window * WINDOW_BYTES, WINDOW_BYTES);
     fill?.(window);

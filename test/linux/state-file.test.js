@@ -136,6 +136,27 @@ t.test('an owner that is killed while it writes notes leaves each whole', async 
   }
 });
 
+function runUnder(command, script) {
+  const [program, ...words] = command.split(' ');
+  const node = [process.execPath, '--input-type=module', '-e', `${IMPORT} ${script}`];
+  return spawnSync(program, [...words, ...node], { encoding: 'utf8' });
+}
+
+t.test('without the right to mount, the file is a memfd that works alike', async (t) => {
+  const { stdout } = runUnder(
+    process.getuid() === 0 ? 'setpriv --bounding-set=-sys_admin' : 'env',
+    `const file = StateFile.create();
+    file.state.part('part', 4096).bytes[0] = 7;
+    file.leave();
+    console.log(file.isUnswappable, file.own(), file.state.part('part', 4096).bytes[0]);`,
+  );
+  t.equal(stdout, 'false true 7\n');
+});
+
+t.test('a limit on file sizes is named', async (t) => {
+  t.match(runUnder('prlimit --fsize=1000000', 'StateFile.create();').stderr, /ulimit -f.*--no-recover/);
+});
+
 t.test('a file that cannot be adopted is refused with the reason', async (t) => {
   const other = createMemoryFile('other');
   t.throws(() => StateFile.open(other), /not the saved state/);
