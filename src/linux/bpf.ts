@@ -4,7 +4,7 @@
 import { close } from 'node:fs';
 import { INSTRUCTION_BYTES } from './bpf-code.js';
 import { ErrnoError } from './errno.js';
-import { failureOf, libc, SYSTEM_CALL_NUMBERS } from './libc.js';
+import { callOffThread, failureOf, libc, SYSTEM_CALL_NUMBERS } from './libc.js';
 import { Region } from './memory.js';
 
 const SYSCALL_NUMBER = SYSTEM_CALL_NUMBERS.bpf[process.arch as 'x64' | 'arm64'];
@@ -27,23 +27,24 @@ const syscall = libc.func('long syscall(long, long, const void *, long)');
 const mmap = libc.func('intptr_t mmap(uintptr_t, size_t, int, int, int, long)');
 
 /** `words` are the 32-bit fields of union bpf_attr by their offsets. A bigint takes two. */
-function bpf(command: number, words: Record<number, number | bigint>, nameAt?: number): Promise<number> {
+async function bpf(
+  command: number,
+  words: Record<number, number | bigint>,
+  nameAt?: number,
+): Promise<number> {
   const attributes = Buffer.alloc(ATTRIBUTE_BYTES);
   for (const [offset, value] of Object.entries(words)) {
     if (typeof value === 'bigint') attributes.writeBigUInt64LE(value, Number(offset));
     else attributes.writeUInt32LE(value, Number(offset));
   }
   if (nameAt !== undefined) attributes.write('uzram', nameAt);
-  return new Promise((resolve, reject) => {
-    syscall.async(
-      SYSCALL_NUMBER,
-      command,
-      attributes,
-      attributes.length,
-      (error: Error | null, fd: number) =>
-        error || fd < 0 ? reject(error ?? failureOf('bpf')) : resolve(fd),
-    );
-  });
+  const result = await callOffThread(
+    syscall,
+    [SYSCALL_NUMBER, command, attributes, attributes.length],
+    (fd) => (fd < 0 ? failureOf('bpf') : fd),
+  );
+  if (result instanceof Error) throw result;
+  return result;
 }
 
 function closeOffThread(fd: number): Promise<void> {
