@@ -141,6 +141,7 @@ export async function startDevices(
 ): Promise<void> {
   if (registry.isAdopted) return;
   const writesOf = (device: DeviceSettings): AttributeWrite[] => [
+    ...writeOf('backing_dev_encrypt', device.encryptBacking),
     ...writeOf('backing_dev_force', device.forceBacking),
     ...writeOf('backing_dev', device.backingPath),
     // Leave to overwrite was given for that path alone.

@@ -462,6 +462,8 @@ export class Device implements BlockDevice {
     const state = this.record.folder.within(layout.folder);
     this.started = new StartedDevice(openStore(layout, settings, this.environment, state));
     this.sizeBytes = layout.pageCount * PAGE_BYTES;
+    // Adopted pages may be due for compaction or repacking.
+    if (this.started.store.counters.storedPages > 0) this.started.upkeep.noteActivity();
   }
 
   /** The pages count for nothing until the record names their folder. */

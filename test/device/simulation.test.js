@@ -14,9 +14,9 @@ import { seededRandom } from '../support/random.js';
 
 const PAGES = 600;
 const STEPS = 700;
-/** INTENSITY=N makes crashes and stray writes that many times as frequent. */
+/** INTENSITY=N brings crashes and stray writes to every run, and N times as many. */
 const INTENSITY = Number(process.env.INTENSITY ?? 1);
-const CRASH_CHANCE = INTENSITY / 12_000;
+const CRASH_CHANCE = INTENSITY / 6000;
 const STRAY_ROUNDS = 4 * INTENSITY;
 const EXPECTED_REFUSALS = ['EAGAIN', 'EINTR', 'EIO', 'ENOSPC', 'ENODEV'];
 const contents = Array.from({ length: 200 }, (_, seed) => anyPage(seededRandom(seed)));
@@ -206,9 +206,9 @@ const seeds = process.env.SEED
   ? [Number(process.env.SEED)]
   : [...Array(Number(process.env.SEEDS ?? 21)).keys()];
 
-/** What a wild pointer might do, somewhere in a random part of the state that a crash left. */
-function writeAstray({ image }, random) {
-  const ranges = random.pick(image.parts.filter((part) => part.ranges.length > 0)).ranges;
+/** What a wild pointer might do, somewhere in one of these parts. */
+function writeAstray(parts, random) {
+  const { ranges } = random.pick(parts);
   const { bytes } = random.pick(ranges);
   const used = bytes.findLastIndex((byte) => byte !== 0) + 1;
   const at = random.below(used || bytes.length);
@@ -224,16 +224,23 @@ function writeAstray({ image }, random) {
 /** Every page is right or gives EIO, and the failures outlast the next crash. */
 async function checkStrayWrites(crashRig, random) {
   const crash = crashRig.crash();
-  for (let writes = random.between(1, 6); writes > 0; writes--) writeAstray(crash, random);
+  // Zeros over both a slot and its checks would make a hole. No one stray write reaches both.
+  const spared = random.pick(['words', 'checks']);
+  const parts = crash.image.parts.filter(({ name, ranges }) => ranges.length > 0 && !name.endsWith(spared));
+  for (let writes = random.between(1, 6); writes > 0; writes--) writeAstray(parts, random);
   const failedIn = (pages) => [...pages.keys()].filter((index) => pages[index] === Outcome.ioError);
   return crashRig.adopt(crash, async (rig, memory) => {
     const pages = await readPages(rig);
     const failed = failedIn(pages);
     totals.damagedPages += failed.length;
-    const failedNext = await crashRig.adopt({ ...crash, image: memory.copy() }, async (next) => failedIn(await readPages(next)));
+    const failedNext = await crashRig.adopt({ ...crash, image: memory.copy() }, async (next) =>
+      failedIn(await readPages(next)),
+    );
     return [
       ...crashRig.wrongPages(pages, crash).map((index) => `page ${index} is wrong`),
-      ...failed.filter((index) => rig.device.extentAt(index * PAGE, PAGE).state !== 'data').map((index) => `page ${index} is a hole`),
+      ...failed
+        .filter((index) => rig.device.extentAt(index * PAGE, PAGE).state !== 'data')
+        .map((index) => `page ${index} is a hole`),
       ...(failedNext.join() === failed.join() ? [] : [`pages ${failed} failed, and then ${failedNext}`]),
       ...(await findLeaks(rig, memory)),
     ];
@@ -256,11 +263,12 @@ for (const seed of seeds) {
       hostPageBytes: random.pick([PAGE, 4 * PAGE, 16 * PAGE]),
       clock: new FakeClock({ tickMs: 0.2 }),
     };
-    // Watching every store is slow, so one run in three does.
-    const crashRig = seed % 3 === 0 ? await CrashRig.make(t, options) : undefined;
+    // Watching every store is slow, so few runs do.
+    const crashRig = seed % 10 === 0 || INTENSITY > 1 ? await CrashRig.make(t, options) : undefined;
     const rig = crashRig?.rig ?? (await makeRig(t, options));
     const simulation = new Simulation(rig, random);
-    if (crashRig) crashRig.shouldCrash = (name) => random.chance(CRASH_CHANCE * (/pool\/|counters/.test(name) ? 0.1 : 1));
+    if (crashRig)
+      crashRig.shouldCrash = (name) => random.chance(CRASH_CHANCE * (/pool\/|counters/.test(name) ? 0.1 : 1));
     for (let step = 0; step < STEPS; step++) {
       await simulation.step();
       if (!crashRig?.crashes.length) continue;

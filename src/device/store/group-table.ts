@@ -92,7 +92,7 @@ export class GroupTable {
     this.redo.replay((id, low, high, coding, checksum) => this.store(id, low, high, coding, checksum));
     for (const [start, end] of region.filledRanges())
       for (let id = start / RECORD_BYTES; id < end / RECORD_BYTES; id++)
- if (this.words[id * 8 + LIVE] !== 0) this.words[id * 8 + LIVE] = 0;
+        if (this.words[id * 8 + LIVE] !== 0) this.words[id * 8 + LIVE] = 0;
   }
 
   /** Makes a page the group's first live one. Returns the one that was, or -1 if the record is damaged. */

@@ -269,7 +269,7 @@ export class SlotTable {
     }
     // Only a stray write can have filled a slot past the device's end.
     for (let slot = slots; slot < LEAF_SLOTS && stored > 0; slot++)
- if (words[wordOf(first + slot, META)] !== 0) words[wordOf(first + slot, META)] = 0;
+      if (words[wordOf(first + slot, META)] !== 0) words[wordOf(first + slot, META)] = 0;
     if (stored === 0) return;
     this.residentBytes += segment.addTo(leafOf(first), stored);
     segment.setMarks(leafOf(first), marks);
