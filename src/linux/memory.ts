@@ -12,6 +12,7 @@ export const PAGE_BYTES = 4096;
 /** Anything larger takes several regions: some of Node 20's Buffer methods silently do nothing from 2 GiB on. */
 export const MAX_REGION_BYTES = 2 ** 30;
 
+const PROT_NONE = 0;
 const PROT_READ_WRITE = 0x3;
 const MAP_PRIVATE_ANONYMOUS_NORESERVE = 0x2 | 0x20 | 0x4000;
 const MAP_SHARED = 0x1;
@@ -105,11 +106,21 @@ export function filledRangesOf({ fd, offset }: FilePlace, sizeBytes: number): [s
   return ranges;
 }
 
+const noAddressSpace = (sizeBytes: number): ErrnoError =>
+  new ErrnoError('ENOMEM', `cannot map ${sizeBytes} bytes of address space`);
+
+/** Address space that cannot be touched. */
+function reserve(sizeBytes: number): Address {
+  const reserved = mmap(0, sizeBytes, PROT_NONE, MAP_PRIVATE_ANONYMOUS_NORESERVE, -1, 0);
+  if (reserved === -1) throw noAddressSpace(sizeBytes);
+  return reserved;
+}
+
 /** At `address`, in place of what is there; anywhere, if that is 0. */
 function map(address: Address, sizeBytes: number, place?: FilePlace): Address {
   const flags = (place ? MAP_SHARED : MAP_PRIVATE_ANONYMOUS_NORESERVE) | (address === 0 ? 0 : MAP_FIXED);
   const mapped = mmap(address, sizeBytes, PROT_READ_WRITE, flags, place?.fd ?? -1, place?.offset ?? 0);
-  if (mapped === -1) throw new ErrnoError('ENOMEM', `cannot map ${sizeBytes} bytes of address space`);
+  if (mapped === -1) throw noAddressSpace(sizeBytes);
   // One touched byte would otherwise cost 2 MiB on hosts where transparent huge pages are always on.
   madvise(mapped, sizeBytes, MADV_NOHUGEPAGE);
   // Starting a program would otherwise copy the pool's page tables, and write-protect every page of it.
@@ -137,11 +148,15 @@ export class Region {
     }
     this.sizeBytes = sizeBytes;
     this.place = place;
-    this.address = map(0, sizeBytes, place);
+    // A write that runs off the end of a neighbour must crash, and not go on into what outlives the process.
+    const guardBytes = place ? hostPageBytes : 0;
+    const spanBytes = roundUpToHostPage(sizeBytes) + 2 * guardBytes;
+    const start = place ? reserve(spanBytes) : map(0, sizeBytes);
+    this.address = place ? map(start + guardBytes, sizeBytes, place) : start;
     this.buffer = koffi.view(BigInt(this.address), sizeBytes);
     this.bytes = Buffer.from(this.buffer);
-    unmapWhenCollected.register(this.buffer, [this.address, sizeBytes]);
-    mappingsOfThread?.set(this.address, sizeBytes);
+    unmapWhenCollected.register(this.buffer, [start, spanBytes]);
+    mappingsOfThread?.set(start, spanBytes);
   }
 
   /** Gives the whole host pages in a range back to the host. All of the range reads as zeros afterwards. */

@@ -153,6 +153,16 @@ t.test('without the right to mount, the file is a memfd that works alike', async
   t.equal(stdout, 'false true 7\n');
 });
 
+t.test('a write that runs off either end of a part crashes, instead of reaching the next', async (t) => {
+  for (const offset of [-1, MIB]) {
+    const script = `import { fillMemory } from '${new URL('../../dist/linux/memory.js', import.meta.url)}';
+      const { state } = StateFile.create();
+      const parts = ['a', 'b', 'c'].map((name) => state.part(name, ${MIB}));
+      fillMemory(parts[1].address + ${offset}, 0, 1);`;
+    t.equal(runUnder('prlimit --core=0', script).signal, 'SIGSEGV');
+  }
+});
+
 t.test('a limit on file sizes is named', async (t) => {
   t.match(runUnder('prlimit --fsize=1000000', 'StateFile.create();').stderr, /ulimit -f.*--no-recover/);
 });
