@@ -1,15 +1,16 @@
 import { constants } from 'node:crypto';
 import { once } from 'node:events';
 import { type AddressInfo, createConnection, createServer, type Server, type Socket } from 'node:net';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { createServer as createTlsServer, DEFAULT_CIPHERS, type TlsOptions, type TLSSocket } from 'node:tls';
 import { messageOf } from '../../linux/errno.js';
 import type { Credentials } from './credentials.js';
 import { awaitStartTls, HangUp, introduce } from './start-tls.js';
 
 /** Together they stay under the daemon's own limits, so that the Unix socket always has room. */
-const TLS_LIMITS = { maxHandshakes: 64, maxClients: 128, handshakeMs: 10_000 };
+const TLS_LIMITS = { maxHandshakes: 64, maxClients: 128, handshakeMs: 10_000, lingerMs: 5000 };
 const KEEP_ALIVE_DELAY_MS = 60_000;
-const LINGER_MS = 5000;
+const DAEMON_CHECK_INTERVAL_MS = 500;
 const MAX_QUOTED_LENGTH = 64;
 
 /** TLS 1.3 takes a plain pre-shared key only with SHA-256. For TLS 1.2, these are the ones with forward secrecy. */
@@ -46,7 +47,7 @@ function secure(plain: Socket, credentials: Credentials): Promise<Secured> {
     // It is checked below, where the cause can be told.
     rejectUnauthorized: false,
   });
-  return new Promise((resolve, reject) => {
+  const outcome = new Promise<Secured>((resolve, reject) => {
     server.on('tlsClientError', (error) => {
       const name = JSON.stringify(keyName?.slice(0, MAX_QUOTED_LENGTH));
       if (keyName !== undefined && !keys.has(keyName)) reject(new Error(`there is no key named ${name}`));
@@ -54,6 +55,7 @@ function secure(plain: Socket, credentials: Credentials): Promise<Secured> {
       reject(new Error(`its TLS handshake${subject} failed: ${reasonOf(error)}`));
     });
     server.on('secureConnection', (socket) => {
+      socket.on('error', () => socket.destroy());
       // Naming a key proves nothing: the handshake may have gone on without it. No session is ever resumed but so.
       const usedKey =
         socket.getProtocol() === 'TLSv1.3'
@@ -69,15 +71,17 @@ function secure(plain: Socket, credentials: Credentials): Promise<Secured> {
     });
     server.emit('connection', plain);
   });
+  // Those events come from within OpenSSL, and Node crashes if the plain socket is destroyed before that returns.
+  return outcome.finally(nextTurn);
 }
 
 /** Either side may finish sending first. A client's last replies still reach it after the daemon has closed. */
-function passBytes(client: Socket, daemon: Socket): void {
+function passBytes(client: Socket, daemon: Socket, lingerMs: number): void {
   client.pipe(daemon).pipe(client);
   client.on('close', () => daemon.destroy());
   daemon.on('close', () => {
     client.destroySoon();
-    const timer = setTimeout(() => client.destroy(), LINGER_MS).unref();
+    const timer = setTimeout(() => client.destroy(), lingerMs).unref();
     client.on('close', () => clearTimeout(timer));
   });
 }
@@ -88,7 +92,8 @@ export class TlsProxy {
   private readonly limits: typeof TLS_LIMITS;
   /** A way to drop each client that has yet to finish its handshake, in order of arrival. */
   private readonly handshakes = new Set<(reason: string) => void>();
-  private readonly clients = new Set<Socket>();
+  /** Each with its connection to the daemon. */
+  private readonly clients = new Map<Socket, Socket>();
 
   constructor(
     private readonly credentials: Credentials,
@@ -114,14 +119,18 @@ export class TlsProxy {
   stopListening(): void {
     this.listener.close();
     for (const drop of this.handshakes) drop('the daemon is ending');
-    // While a client does not read, the end of its connection to the daemon goes unseen.
-    for (const client of this.clients) {
-      client.setTimeout(LINGER_MS).on('timeout', () => client.writableNeedDrain && client.destroy());
-    }
+    // While a client does not read, the end of its connection to the daemon goes unseen. A write of nothing finds it.
+    const checkDaemon = (): void => {
+      for (const daemon of this.clients.values()) {
+        if (!daemon.writable) setTimeout(() => daemon.destroy(), this.limits.lingerMs).unref();
+        else if (daemon.writableLength === 0) daemon.write('');
+      }
+    };
+    setInterval(checkDaemon, DAEMON_CHECK_INTERVAL_MS).unref();
   }
 
   private async serve(plain: Socket): Promise<void> {
-    const { maxHandshakes, maxClients, handshakeMs } = this.limits;
+    const { maxHandshakes, maxClients, handshakeMs, lingerMs } = this.limits;
     const address = plain.remoteAddress;
     plain.on('error', () => plain.destroy());
     if (address === undefined) return void plain.destroy();
@@ -139,16 +148,19 @@ export class TlsProxy {
       const flags = await awaitStartTls(plain);
       if (plain.destroyed) throw new HangUp();
       const { socket: client, isAuthenticated } = await secure(plain, this.credentials);
-      sockets.push(client.on('error', () => client.destroy()));
-      if (client.destroyed) throw new HangUp();
+      sockets.unshift(client);
+      if (client.destroyed || plain.destroyed) throw new HangUp();
       if (this.clients.size >= maxClients) throw new Error(`there are ${maxClients} TLS clients already`);
       client.allowHalfOpen = true;
-      this.clients.add(client.on('close', () => this.clients.delete(client)));
       const daemon = createConnection({ path: this.socketPath });
       sockets.push(daemon.on('error', () => daemon.destroy()));
+      this.clients.set(
+        client.on('close', () => this.clients.delete(client)),
+        daemon,
+      );
       await introduce(daemon, flags, { address, isAuthenticated });
       if (client.destroyed || daemon.destroyed) throw new HangUp();
-      passBytes(client, daemon);
+      passBytes(client, daemon, lingerMs);
       this.handshakes.delete(drop);
     } catch (error) {
       drop(error instanceof HangUp ? undefined : messageOf(error));
