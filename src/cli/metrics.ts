@@ -18,6 +18,16 @@ export const DAEMON_FAMILIES: readonly Family<Overview>[] = [
     ({ daemon }) => [[{ version: daemon.version, control_mode: daemon.controlMode }, 1]],
   ],
   ['uptime_seconds', 'Time since the daemon started.', ({ daemon }) => daemon.uptimeSeconds],
+  [
+    'reloads_total',
+    'Times that a new daemon took over on request.',
+    ({ daemon }) => daemon.recovery?.reloads,
+  ],
+  [
+    'recoveries_total',
+    'Times that a new daemon took over after a crash.',
+    ({ daemon }) => daemon.recovery?.recoveries,
+  ],
   ['daemon_memory_bytes', "The daemon's resident memory and page tables.", ({ costBytes }) => costBytes],
   [
     'net_saving_bytes',
@@ -60,9 +70,9 @@ function describe({ codecs, poolName, nbd, backingPath }: DeviceOverview): Sampl
 }
 
 export const DEVICE_FAMILIES: readonly Family<DeviceOverview>[] = [
-  ['device_info', "The device's algorithm, allocator, NBD device and backing store.", describe],
+  ['device_info', "The device's algorithm, allocator, kernel device and backing store.", describe],
   ['disk_size_bytes', 'Most data that the device can hold; 0 until it is set.', ({ sizeBytes }) => sizeBytes],
-  ['clients', 'Attached NBD connections.', ({ attachedClients }) => attachedClients],
+  ['clients', 'Attached NBD connections and ublk devices.', ({ attachedClients }) => attachedClients],
   ['data_bytes', 'Data stored, uncompressed.', ({ stats }) => stats.originalBytes],
   ['stale_bytes', 'Data held, but no longer in use as swap.', ({ staleBytes }) => staleBytes],
   ['compressed_bytes', 'Data in memory, compressed.', ({ stats }) => stats.compressedBytes],
@@ -71,6 +81,7 @@ export const DEVICE_FAMILIES: readonly Family<DeviceOverview>[] = [
   ['pool_peak_bytes', "Peak of the pool's memory.", ({ stats }) => stats.memoryPeakBytes],
   ['table_bytes', 'Memory of the slot and group tables.', ({ stats }) => stats.tableBytes],
   ['huge_pages', 'Pages stored uncompressed.', ({ stats }) => stats.hugePages],
+  ['lost_pages', 'Damaged pages, which fail to be read.', ({ stats }) => stats.lostPages],
   ['compacted_pages_total', 'Pages that compaction has freed.', ({ stats }) => stats.compactedPages],
   [
     'tier_data_bytes',

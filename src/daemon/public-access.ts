@@ -1,12 +1,9 @@
 import { publicSocketPath } from '../config/paths.js';
 import type { PublicAccess } from '../control/socket/public-server.js';
 import type { DaemonDescription } from './description.js';
-import type { TcpDescription } from './tcp.js';
 
 /** What every user may know of the daemon. It lists what is allowed, and takes no free text, which may hold a path. */
-export function publicDescriptionOf(
-  daemon: DaemonDescription & TcpDescription,
-): Partial<DaemonDescription & TcpDescription> {
+export function publicDescriptionOf(daemon: DaemonDescription): Partial<DaemonDescription> {
   return {
     pid: daemon.pid,
     version: daemon.version,
@@ -24,6 +21,12 @@ export function publicDescriptionOf(
     controlMode: daemon.controlMode,
     harden: daemon.harden,
     clients: [],
+    recovery: daemon.recovery && {
+      reloads: daemon.recovery.reloads,
+      recoveries: daemon.recovery.recoveries,
+      secondsSinceRecovery: daemon.recovery.secondsSinceRecovery,
+      lostPages: daemon.recovery.lostPages,
+    },
     conditions: daemon.conditions?.map(({ kind, exportName, status }) => ({
       kind,
       exportName,

@@ -10,8 +10,6 @@ export const MAX_SOCKET_PATH_BYTES = 107;
 
 const AF_UNIX = 1;
 const SOCK_STREAM_CLOEXEC = 0x1 | 0x80000;
-const SOCK_DGRAM_CLOEXEC = 2 | 0x80000;
-const MSG_DONTWAIT_NOSIGNAL = 0x40 | 0x4000;
 const SOCK_CLOEXEC = 0x80000;
 const BACKLOG = 511;
 
@@ -24,14 +22,6 @@ const bind = libc.func('int bind(int, void *, uint32_t)') as (
   fd: number,
   name: Buffer,
   size: number,
-) => number;
-const sendto = libc.func('long sendto(int, const void *, size_t, int, const void *, unsigned int)') as (
-  fd: number,
-  message: Buffer,
-  messageBytes: number,
-  flags: number,
-  address: Buffer,
-  addressBytes: number,
 ) => number;
 const listen = libc.func('int listen(int, int)') as (fd: number, backlog: number) => number;
 const accept4 = libc.func('int accept4(int, void *, void *, int)') as (
@@ -128,18 +118,4 @@ export function probeSocket(path: string): Promise<Error | undefined> {
 function unixAddress(name: string): Buffer {
   const family = Buffer.from(Uint16Array.of(AF_UNIX).buffer);
   return Buffer.concat([family, Buffer.from(name)]);
-}
-
-/**
- * Sends sd_notify(3) assignments such as `READY=1` to the socket that NOTIFY_SOCKET named; Node has no Unix
- * datagram sockets. It never waits, as the manager may itself be waiting for swap. False if nothing was sent.
- */
-export function notifyServiceManager(socketName: string, assignments: readonly string[]): boolean {
-  const fd = socket(AF_UNIX, SOCK_DGRAM_CLOEXEC, 0);
-  if (fd < 0) return false;
-  const message = Buffer.from(assignments.map((line) => `${line.replaceAll('\n', ' ')}\n`).join(''));
-  const address = unixAddress(socketName.replace(/^@/, '\0'));
-  const sent = sendto(fd, message, message.length, MSG_DONTWAIT_NOSIGNAL, address, address.length) >= 0;
-  closeSync(fd);
-  return sent;
 }

@@ -38,9 +38,11 @@ const HEALTHY = {
 };
 
 /** What needs attention, as `status check: fix`. Every fix must be a command that a shell can read. */
-function complaints(t, changes, { libraries = probeCodecLibraries(), daemon = {}, noAnswer } = {}) {
+function complaints(t, changes, { libraries = probeCodecLibraries(), daemon = {}, stats, noAnswer } = {}) {
   const root = makeRoot(t, { ...HEALTHY, ...changes });
-  const answer = noAnswer ?? overviewOf({ ...snapshot, daemon: { ...snapshot.daemon, ...daemon } }, root);
+  const devices = snapshot.devices.map((device) => ({ ...device, stats: { ...device.stats, ...stats } }));
+  const answer =
+    noAnswer ?? overviewOf({ ...snapshot, devices, daemon: { ...snapshot.daemon, ...daemon } }, root);
   const findings = diagnose(new Host(root, false), libraries, answer).filter((finding) => finding.fix);
   for (const { fix } of findings) t.equal(spawnSync('sh', ['-nc', fix]).status, 0, fix);
   return findings.map(({ status, check, fix }) => `${status} ${check}: ${fix}`).join('\n');
@@ -85,7 +87,26 @@ t.test('each fault gives one finding, with its fix', async (t) => {
       /^warning codec lzo: .* install liblzo2-2$/,
       { libraries: [{ codec: 'lzo', requiredPackage: 'liblzo2-2' }] },
     ],
-    [{}, /^warning daemon: sudo systemctl restart uzram$/, { daemon: { version: '0.0.0' } }],
+    [{}, /^warning daemon: sudo uzram reload --socket \S+$/, { daemon: { version: '0.0.0' } }],
+    [
+      {},
+      /^warning daemon: sudo systemctl restart uzram\nwarning recovery: .* recover = yes.*$/,
+      { daemon: { version: '0.0.0', recovery: undefined } },
+    ],
+    [
+      {},
+      /^warning recovery: sudo journalctl .*$/,
+      { daemon: { recovery: { recoveries: 2, secondsSinceRecovery: 60 } } },
+    ],
+    [{}, /^$/, { daemon: { recovery: { recoveries: 2, secondsSinceRecovery: 90_000 } } }],
+    [{}, /^warning TCP: .* tls-psk .*$/, { daemon: { listen: '127.0.0.1:1' } }],
+    [
+      {},
+      /^warning TCP: .* tls-verify-peer .*$/,
+      { daemon: { listen: '127.0.0.1:1', tcp: { security: 'encrypted' } } },
+    ],
+    [{}, /^$/, { daemon: { listen: '127.0.0.1:1', tcp: { security: 'authenticated' } } }],
+    [{}, /^problem lost pages: sudo journalctl .*$/, { stats: { lostPages: 3 } }],
     [{ [`/proc/${PID}/task/2/stat`]: threadStat({ policy: 0 }) }, /^problem real-time: sudo chrt .* 4242$/],
     [
       { [`/proc/${PID}/task/2/stat`]: threadStat({ flags: 0 }) },

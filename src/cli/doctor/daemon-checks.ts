@@ -1,5 +1,4 @@
 import { packageVersion } from '../../daemon/description.js';
-import type { TcpDescription } from '../../daemon/tcp.js';
 import { findAttachments } from '../../host/attach/attachments.js';
 import { describeUse, type KernelDevice } from '../../host/attach/kernel-devices.js';
 import type { FreedSlotsReport } from '../../host/freed-slots/trackers.js';
@@ -8,10 +7,13 @@ import { inspectHardening, type StepName } from '../../host/guard/hardening-step
 import { wantedMinFreeKiB } from '../../host/swap/kernel-settings.js';
 import { parseMountInfo, type SwapEntry } from '../../linux/kernel-files.js';
 import { commandFor } from '../connect.js';
-import { formatSize, shellWord } from '../format.js';
+import { formatDuration, formatSize, shellWord } from '../format.js';
 import type { DeviceOverview, Overview } from '../status/overview.js';
 import { type Finding, ok, problem, skipped, warning } from './finding.js';
 import { type Host, readKernelLog, swapDiscards } from './host.js';
+
+/** For this long, a crash is worth a warning. */
+const RECENT_CRASH_SECONDS = 24 * 3600;
 
 export const STEP_CHECKS: Readonly<Record<StepName, string>> = {
   realTime: 'real-time',
@@ -32,22 +34,51 @@ export function restartCommand(host: Host, { daemon }: Overview, how?: string): 
   return `${host.asRoot(commandFor(daemon.socketPath, 'serve'))}  # in place of this daemon${how ? `, ${how}` : ''}`;
 }
 
+export function logCommand(host: Host): string {
+  return `${host.asRoot('journalctl --unit uzram')}  # or the daemon's own log`;
+}
+
 export function checkDaemon(host: Host, overview: Overview): Finding {
   const { pid, version, socketPath } = overview.daemon;
   if (version === packageVersion()) return ok('daemon', `pid ${pid} serves ${socketPath}`);
   return warning(
     'daemon',
     `version ${version} runs, and ${packageVersion()} is installed`,
-    restartCommand(host, overview),
+    overview.daemon.recovery ? host.asRoot(commandFor(socketPath, 'reload')) : restartCommand(host, overview),
   );
 }
 
+export function checkRecovery(host: Host, overview: Overview): Finding {
+  const { recovery } = overview.daemon;
+  if (recovery === undefined) {
+    const message = 'it is off, so a crash or an upgrade loses what the daemon holds';
+    if (!servesSwap(overview)) return skipped('recovery', message);
+    return warning('recovery', message, restartCommand(host, overview, 'with recover = yes, the default'));
+  }
+  const { recoveries, secondsSinceRecovery = Infinity } = recovery;
+  if (recoveries === 0) return ok('recovery', 'the devices outlive a crash or a reload');
+  const times = recoveries === 1 ? 'once' : `${recoveries} times`;
+  const message = `the daemon has crashed or been killed ${times}, and a new one took over`;
+  if (secondsSinceRecovery > RECENT_CRASH_SECONDS) return ok('recovery', message);
+  const ago = `${formatDuration(secondsSinceRecovery)} ago`;
+  return warning('recovery', `${message} ${ago}`, logCommand(host));
+}
+
+/** Pages that were found damaged, and have been neither written nor discarded since. */
+export function checkLostPages(host: Host, { devices }: Overview): Finding[] {
+  return devices
+    .filter(({ stats }) => stats.lostPages > 0)
+    .map(({ name, stats: { lostPages } }) => {
+      const message = `${name} has ${lostPages} damaged page${lostPages === 1 ? '' : 's'}; reading one fails until it is written again`;
+      return problem('lost pages', message, logCommand(host));
+    });
+}
+
 export function checkTcp(host: Host, overview: Overview): Finding[] {
-  const { listen, tcp = { security: 'plain', allowsPlainSwap: true } }: TcpDescription = overview.daemon;
+  const { listen, tcp = { security: 'plain', allowsPlainSwap: true } } = overview.daemon;
   if (listen === undefined) return [];
   if (tcp.failure !== undefined) {
-    const fix = `${host.asRoot('journalctl --unit uzram')}  # or the daemon's own log; it keeps trying`;
-    return [warning('TCP', `nothing listens on ${listen}: ${tcp.failure}`, fix)];
+    return [warning('TCP', `nothing listens on ${listen}: ${tcp.failure}`, logCommand(host))];
   }
   if (tcp.security === 'authenticated') return [ok('TCP', `${listen} demands TLS and a key`)];
   const isPlain = tcp.security === 'plain';

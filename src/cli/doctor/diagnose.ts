@@ -14,9 +14,12 @@ import {
   checkDiscard,
   checkFreedSlots,
   checkHardening,
+  checkLostPages,
   checkOrphans,
+  checkRecovery,
   checkReserve,
   checkTcp,
+  logCommand,
   servesSwap,
 } from './daemon-checks.js';
 import { type Finding, skipped, warning } from './finding.js';
@@ -26,6 +29,7 @@ import {
   checkHibernation,
   checkNbdClient,
   checkNbdModule,
+  checkUblk,
   checkUnits,
   checkZswap,
 } from './host-checks.js';
@@ -45,7 +49,7 @@ function checkMissingDaemon(host: Host, { socketPath, message, state }: NoAnswer
   const fixes = {
     absent: command('serve --size 1G'),
     forbidden: host.asRoot(command('doctor')),
-    silent: `${host.asRoot('journalctl --unit uzram')}  # or the daemon's own log`,
+    silent: logCommand(host),
   };
   return [
     warning('daemon', message, fixes[state]),
@@ -69,11 +73,14 @@ export function diagnose(
   return [
     checkNbdModule(host),
     checkNbdClient(host),
+    checkUblk(host),
     checkFuse(host, overview?.daemon),
     ...checkCodecs(host, libraries),
     ...('daemon' in answer
       ? [
           checkDaemon(host, answer),
+          checkRecovery(host, answer),
+          ...checkLostPages(host, answer),
           ...checkTcp(host, answer),
           ...checkHardening(host, answer),
           ...checkReserve(host, answer),

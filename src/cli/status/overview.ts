@@ -9,7 +9,7 @@ import { readKernelFile, sizeField } from '../../linux/kernel-files.js';
 import { hostPageBytes, PAGE_BYTES } from '../../linux/memory.js';
 
 export interface DeviceOverview extends DeviceSnapshot {
-  /** The /dev/nbdX that it is attached as. */
+  /** The /dev/nbdX or /dev/ublkbN that it is attached as. */
   readonly nbd: KernelDevice | undefined;
   readonly writtenBackBytes: number;
   /** Held, but no longer in use as swap. Undefined unless the device is swap and nothing else. */

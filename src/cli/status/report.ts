@@ -39,11 +39,12 @@ export const COLUMNS: readonly Column[] = [
   column('MEM-USED', 'size', 'peak of TOTAL', ({ stats }) => stats.memoryPeakBytes),
   column('MIGRATED', 'count', 'pages that compaction has freed', ({ stats }) => stats.compactedPages),
   column('MOUNTPOINT', 'text', 'where it is mounted, or [SWAP]', mountPointOf),
-  column('NBD', 'text', 'the /dev/nbdX that it is attached as', ({ nbd }) => nbd?.path),
+  column('NBD', 'text', 'the /dev/nbdX or /dev/ublkbN that it is attached as', ({ nbd }) => nbd?.path),
   column('POOL', 'text', 'allocator', ({ poolName }) => poolName),
   column('WRITTEN-BACK', 'size', 'data on the backing store', ({ writtenBackBytes }) => writtenBackBytes),
   column('STALE', 'size', 'data held, but no longer in use as swap', ({ staleBytes }) => staleBytes),
   column('FREED-SLOTS', 'text', 'how it learns of freed swap slots', ({ tracking }) => tracking),
+  column('TRANSPORT', 'text', 'how the kernel reaches it: nbd or ublk', ({ nbd }) => nbd?.transport),
 ];
 
 const DEFAULT_LIST = 'NAME,ALGORITHM,DISKSIZE,DATA,COMPR,TOTAL,STREAMS,MOUNTPOINT';
@@ -139,9 +140,23 @@ export function formatJson(
   columns: readonly Column[],
   findings: readonly Finding[] = [],
 ): string {
-  const { pid, version, socketPath, controlPath } = overview.daemon;
+  const { pid, version, socketPath, controlPath, recovery } = overview.daemon;
   const report = {
-    daemon: { pid, version, socket: socketPath, control: controlPath },
+    daemon: {
+      pid,
+      version,
+      socket: socketPath,
+      control: controlPath,
+      recovery: recovery
+        ? {
+            'keeper-pid': recovery.keeperPid ?? null,
+            reloads: recovery.reloads,
+            recoveries: recovery.recoveries,
+            'seconds-since-recovery': recovery.secondsSinceRecovery ?? null,
+            'lost-pages': recovery.lostPages,
+          }
+        : null,
+    },
     summary: {
       data: overview.dataBytes,
       'written-back': overview.writtenBackBytes,

@@ -1,7 +1,7 @@
 import { PAGE_BYTES } from '../../linux/memory.js';
 import { type MonitoredRegion, SAMPLES_PER_AGGREGATION } from '../../tiering/monitor/regions.js';
 import { commandFor } from '../connect.js';
-import { formatSize, type Style } from '../format.js';
+import { formatDuration, formatSize, type Style } from '../format.js';
 import { type DeviceOverview, type Overview, selectDevices } from '../status/overview.js';
 import { sizeCommand } from '../status/report.js';
 import { deviceList, devicePanel, type Reading } from './device-panel.js';
@@ -75,19 +75,11 @@ function readingOf(device: DeviceOverview, { now, before }: Scene): Reading {
     : { device, earlier: { stats, secondsAgo: (now.takenAtMs - before.takenAtMs) / 1000 } };
 }
 
-function formatUptime(seconds: number): string {
-  const minutes = Math.floor(seconds / 60);
-  if (minutes < 60) return `${minutes}m ${Math.floor(seconds % 60)}s`;
-  return minutes < 1440
-    ? `${Math.floor(minutes / 60)}h ${minutes % 60}m`
-    : `${Math.floor(minutes / 1440)}d ${Math.floor(minutes / 60) % 24}h`;
-}
-
 function header({ daemon, costBytes, savingBytes }: Overview, { width, height }: Canvas): Line[] {
   return flow(
     [
       [`uzram ${daemon.version}`, 'bold'],
-      [`up ${formatUptime(daemon.uptimeSeconds)}`],
+      [`up ${formatDuration(daemon.uptimeSeconds)}`],
       [`memory ${formatSize(costBytes)}`],
       [`net saving ${formatSize(savingBytes)}`],
       height < Infinity && ['q quits', 'dim'],
