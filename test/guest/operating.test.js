@@ -7,18 +7,32 @@ t.setTimeout(TIMEOUT_MS);
 
 const SCRIPT = String.raw`
 set -u
+tries=0
 show() { echo "<$1>"; shift; "$@" 2>&1; echo "<exit $?>"; }
 S=/run/uzram/nbd.sock C=/run/uzram/control
-bin/uzram serve --devices 2 --no-track-freed-slots 2>/run/log >/dev/null &
+busybox ip link set lo up
+umask 077
+bin/uzram serve --devices 2 --no-track-freed-slots --listen 127.0.0.1:10809 2>/run/log >/dev/null &
 until [ -S $S ]; do sleep 0.2; done
 echo 256M > $C/zram0/disksize
+
+# A plain TCP client that has chosen the export before it is swap.
+exec 3<>/dev/tcp/127.0.0.1/10809
+printf '\0\0\0\3IHAVEOPT\0\0\0\1\0\0\0\0' >&3
+show 'early client' sh -c 'head -c 28 | wc -c' <&3
 
 # Swap by hand, with neither tracking nor discard, so that what a program leaves in it goes stale.
 nbd-client -u $S /dev/nbd0 -b 4096 >/dev/null && mkswap -q /dev/nbd0 && swapon /dev/nbd0
 echo +memory > /sys/fs/cgroup/cgroup.subtree_control
 mkdir /sys/fs/cgroup/small && echo 8M > /sys/fs/cgroup/small/memory.high
 (echo $BASHPID > /sys/fs/cgroup/small/cgroup.procs; exec memory-hog --passes 1 32)
+show 'early client, once it is swap' timeout 120 cat <&3
+show 'late client' qemu-io -f raw -c 'read 0 4k' nbd://127.0.0.1/zram0
 show status bin/uzram status --json
+mkdir /run/program && mount --bind . /run/program
+as_nobody() { (cd /run/program; setpriv --reuid nobody --regid nogroup --clear-groups "$@"); }
+show 'status for nobody' as_nobody bin/uzram status
+show 'files for nobody' as_nobody cat $C/zram0/{disksize,block_state}
 show 'doctor without discard' bin/uzram doctor | tee /run/findings
 grep -A1 '^problem *discard' /run/findings | sed -n 's/.*fix: //p' | sh
 show 'doctor after its fix' bin/uzram doctor
@@ -57,6 +71,20 @@ cat $C/zram-control/hot_add
 show 'file on own export' bash -c "echo /run/mnt/new > $C/zram2/backing_dev || cat $C/zram2/last_error"
 show table bin/uzram status --raw --output NAME,NBD,MOUNTPOINT
 umount /run/mnt; losetup -D; swapoff /dev/nbd0
+
+mkdir /run/tls; T=/run/tls
+openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost \
+  -keyout $T/server-key.pem -out $T/server-cert.pem 2>/dev/null
+cp $T/server-cert.pem $T/ca-cert.pem
+bin/uzram serve --socket $T/s --size 8M --listen 127.0.0.1:10810 --tls-certificates $T --tls-verify-peer 2>/run/log2 >/dev/null &
+until [ -S $T/s ]; do kill -0 $! || exit; sleep 0.2; done
+show 'TLS process' ps -L -o cls= -p "$(pgrep -f tls-main.js)"
+nbd-client 127.0.0.1 10810 /dev/nbd2 -N zram0 -nonetlink -certfile $T/server-cert.pem -keyfile $T/server-key.pem \
+  -cacertfile $T/ca-cert.pem -tlshostname localhost
+until [ -e /sys/block/nbd2/pid ] || [ $((++tries)) -gt 300 ]; do sleep 0.2; done
+echo through-tls | dd of=/dev/nbd2 bs=4k conv=sync,fsync status=none
+show 'nbd-client with TLS' sh -c "dd if=/dev/nbd2 bs=4k count=1 iflag=direct status=none | head -n 1"
+nbd-client -nonetlink -d /dev/nbd2
 `;
 
 t.test(
@@ -76,9 +104,16 @@ t.test(
       `${summary.stale} of ${summary.data} is stale`,
     );
     for (const [name, expected] of Object.entries({
+      'early client': /^28\n/,
+      'early client, once it is swap': /^<exit 0>/,
+      'late client': /zram0 is the server's swap[^]*<exit 1>/,
+      'status for nobody': /^zram0 +lz4 +256M .* \[SWAP\]$[^]*<exit 0>/m,
+      'files for nobody': /^268435456\n.*block_state: Permission denied/,
+      'TLS process': /^( +TS\n)+<exit 0>/,
+      'nbd-client with TLS': /^through-tls\n/,
       'doctor without discard': /^problem +discard +off for \/dev\/nbd0[^]*^1 problem,.*\n<exit 1>/m,
       'doctor after its fix':
-        /^ok +real-time +(\d+) of \1 threads[^]*^ok +discard[^]*^0 problems,.*\n<exit 0>/m,
+        /^warning +TCP +127.0.0.1:10809 has no TLS[^]*^ok +real-time +(\d+) of \1 threads[^]*^ok +discard[^]*^0 problems,.*\n<exit 0>/m,
       'backing with a file system': /it holds an ext2, ext3 or ext4 file system/,
       analyze: /"sizeBytes": 33554432,[^]*"pages": 256,[^]*<exit 0>/,
       'backing mounted': /it is in use/,

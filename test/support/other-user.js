@@ -1,0 +1,42 @@
+import { execFileSync, spawnSync } from 'node:child_process';
+import { chmodSync, cpSync, existsSync, readFileSync, realpathSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { run } from './control.js';
+import { scratchDirectory } from './daemon.js';
+
+const CHECKOUT = fileURLToPath(new URL('../..', import.meta.url));
+export const NOBODY = 65534;
+
+/** For tap's `skip` option. In CI nothing is skipped. */
+export const otherUserSkipReason = () =>
+  !process.env.CI && process.geteuid() !== 0 && 'only root can be another user';
+
+/** A scratch folder that every user can enter. */
+export function openDirectory(t) {
+  const directory = scratchDirectory(t);
+  chmodSync(directory, 0o755);
+  return directory;
+}
+
+/** Like `run`, as a user who owns nothing. */
+export function runAs(uid, command, words, options) {
+  return run(command, words, { uid, gid: uid, cwd: '/', ...options });
+}
+
+/** Copies the program out of a checkout that may be private. Gives a function that runs it as nobody. */
+export function programForNobody(t) {
+  const copy = openDirectory(t);
+  const { packages } = JSON.parse(readFileSync(join(CHECKOUT, 'package-lock.json'), 'utf8'));
+  const modules = Object.keys(packages).filter((path) => path && !packages[path].dev);
+  const filter = (path) => !/\.(map|d\.ts|md|c|cc|h|hh)$/.test(path);
+  for (const path of ['bin', 'dist', 'package.json', ...modules]) {
+    if (!existsSync(join(CHECKOUT, path))) continue;
+    cpSync(realpathSync(join(CHECKOUT, path)), join(copy, path), { recursive: true, filter });
+  }
+  const canRunNode = !spawnSync(process.execPath, ['--version'], { uid: NOBODY, gid: NOBODY }).error;
+  const node = canRunNode ? process.execPath : join(copy, 'node');
+  if (!canRunNode) cpSync(process.execPath, node);
+  execFileSync('chmod', ['-R', 'a+rX', copy]);
+  return (words, options) => runAs(NOBODY, node, [join(copy, 'bin/uzram'), ...words], options);
+}
