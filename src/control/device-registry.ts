@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { CodecSpec } from '../codec/codec.js';
-import { type Device, heldBackingName, reloadInProgress } from '../device/device.js';
+import { heldBackingName, reloadInProgress } from '../device/device-life.js';
+import type { Device } from '../device/device.js';
 import { DeviceRecord } from '../device/record.js';
 import { checkSavedSettings, type HeldFiles } from '../device/settings.js';
 import { ErrnoError, messageOf } from '../linux/errno.js';

@@ -107,6 +107,27 @@ for (const [name, [hit, writeAstray]] of Object.entries(strayWrites)) {
   });
 }
 
+t.test(
+  'a table page that the host refuses fails the request, and a failed write leaves none behind',
+  async (t) => {
+    const { rig, memory } = await CrashRig.make(t, { secondaries: ['zstd'] });
+    await rig.write(0, manyPages(random, 4, text));
+    const heldBytes = memory.heldBytes(/slots-/);
+    rig.device.memoryLimitBytes = PAGE;
+    t.equal(await rig.write(511 * PAGE, Buffer.concat([zero(), zero(), raw])), Outcome.noSpace);
+    rig.device.memoryLimitBytes = 0;
+    const refusing = [memory.parts.get('pages-0/slots-0/checks'), rig.store.groups.table.open()];
+    for (const region of refusing) region.populate = () => false;
+    t.equal(await rig.write(ALONE * PAGE, zero()), Outcome.noSpace);
+    t.equal(await rig.clear('zeroAllocated', ALONE * PAGE, PAGE), Outcome.ioError);
+    await rig.device.recompress({ groupPages: 4 });
+    for (const region of refusing) delete region.populate;
+    t.has(rig.stats, { groups: 0, refusedWrites: { limit: 1, allocation: 1 } });
+    t.equal(memory.heldBytes(/slots-/), heldBytes);
+    t.same(await findLeaks(rig, memory), []);
+  },
+);
+
 t.test('adoption gives no memory to the parts of the tables that have none', async (t) => {
   const tables = /slots-|groups/;
   t.equal(

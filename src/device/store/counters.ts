@@ -1,3 +1,4 @@
+import { ErrnoError } from '../../linux/errno.js';
 import { PAGE_BYTES } from '../../linux/memory.js';
 import type { State } from '../../linux/state.js';
 
@@ -34,9 +35,16 @@ export function defineCells(owner: { readonly cells: Float64Array }, names: read
   }
 }
 
+/** A part of one page, which has its memory from the start. */
+export function openPage(state: State, name: string): ArrayBuffer {
+  const page = state.part(name, PAGE_BYTES);
+  if (page.populate(0, PAGE_BYTES)) return page.buffer;
+  throw new ErrnoError('ENOMEM', "the host has no memory for a device's tables");
+}
+
 /** A page of the state as counts. No check covers them, but a stray write must not leave nonsense for good. */
 export function openCells(state: State, name: string): Float64Array {
-  const cells = new Float64Array(state.part(name, PAGE_BYTES).buffer, 0, CELLS);
+  const cells = new Float64Array(openPage(state, name), 0, CELLS);
   for (let cell = 0; cell < CELLS; cell++) if (!(cells[cell] >= 0 && cells[cell] < 2 ** 64)) cells[cell] = 0;
   return cells;
 }

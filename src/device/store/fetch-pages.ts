@@ -3,7 +3,7 @@ import { type Address, PAGE_BYTES } from '../../linux/memory.js';
 import type { BackedObject } from '../writeback/backing-store.js';
 import type { GroupId } from './group-table.js';
 import type { PageStore } from './page-store.js';
-import { Kind, kindOf, ordinalOf, positionOf, priorityOf, sizeOf } from './slot.js';
+import { Kind, kindOf, ordinalOf, positionOf, priorityOf, sizeOf, UNVERIFIED } from './slot.js';
 
 /** An object on the backing store, and what to do with its bytes. */
 interface Wanted extends BackedObject {
@@ -56,7 +56,8 @@ export async function fetchPages(
   for (const [item, index] of pages.entries()) {
     const meta = store.slots.meta(index);
     const page = target + item * PAGE_BYTES;
-    if (store.load(index, meta, page)) continue;
+    // What is made of these pages gets a new checksum, which must not cover up damage.
+    if (store.load(index, kindOf(meta) === Kind.pooled ? meta | UNVERIFIED : meta, page)) continue;
     if (kindOf(meta) === Kind.lost || store.isResident(index, meta)) return false;
     if (kindOf(meta) === Kind.backed) {
       wantedPages.push(wantPage(store, index, meta, page));

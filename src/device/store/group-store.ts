@@ -99,7 +99,9 @@ export class GroupStore {
     );
     if (head === NO_HANDLE) return NO_GROUP;
     this.store.counters.compressedBytes += sizeBytes;
-    return this.table.add(pages, coding, head, this.store.checksumOf(source, sizeBytes));
+    const id = this.table.add(pages, coding, head, this.store.checksumOf(source, sizeBytes));
+    if (id === NO_GROUP) this.freePieces(head, sizeBytes);
+    return id;
   }
 
   /** Counts a group that was taken over, with its members. */

@@ -64,14 +64,16 @@ export class GroupTable {
     return this.count === this.maxGroups - 1;
   }
 
-  /** The record counts for nothing until a slot names it. */
+  /** The record counts for nothing until a slot names it. NO_GROUP if the host has no memory for it. */
   add(pages: readonly number[], how: Coding, handle: number, checksum: number): GroupId {
-    this.open();
+    const region = this.open();
     let id = this.lowestFree;
-    while (this.words[id * 8 + LIVE] !== 0) {
+    while (this.liveCount(id) !== 0) {
       const full = this.pageUse[this.pageOf(id)] === this.recordsPerPage;
       id = full ? (this.pageOf(id) + 1) * this.recordsPerPage : id + 1;
     }
+    if (this.pageUse[this.pageOf(id)] === 0 && !region.populate(id * RECORD_BYTES, RECORD_BYTES))
+      return NO_GROUP;
     this.lowestFree = id + 1;
     const coding =
       how.priority |

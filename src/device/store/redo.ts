@@ -1,5 +1,5 @@
-import { PAGE_BYTES } from '../../linux/memory.js';
 import type { State } from '../../linux/state.js';
+import { openPage } from './counters.js';
 
 /** Each step can be undone, so a change to any one word always changes the result. */
 function mix(hash: number, word: number): number {
@@ -23,8 +23,11 @@ export class Redo {
   private readonly words: Int32Array;
 
   constructor(state: State, table: (typeof TABLES)[number]) {
-    const { buffer } = state.part('redo', PAGE_BYTES);
-    this.words = new Int32Array(buffer, TABLES.indexOf(table) * RECORD_WORDS * 4, RECORD_WORDS);
+    this.words = new Int32Array(
+      openPage(state, 'redo'),
+      TABLES.indexOf(table) * RECORD_WORDS * 4,
+      RECORD_WORDS,
+    );
   }
 
   /** Returns the check word, whose store is what makes the change count. */

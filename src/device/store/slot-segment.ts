@@ -43,6 +43,10 @@ class Column {
     return leaf - (leaf % this.leavesPerPage);
   }
 
+  populate(leaf: number): boolean {
+    return this.region.populate(leaf * this.leafBytes, this.leafBytes);
+  }
+
   release(firstLeaf: number, leaves: number): void {
     this.region.release(firstLeaf * this.leafBytes, leaves * this.leafBytes);
   }
@@ -71,6 +75,8 @@ export class SlotSegment {
   residentBytes = 0;
   /** A bit for each host page of the index that has been written to. */
   private indexPages = 0;
+  /** The empty leaf that was last given memory, if it still has it. */
+  private preparedLeaf = -1;
 
   constructor(
     state: State,
@@ -106,6 +112,15 @@ export class SlotSegment {
     return false;
   }
 
+  /** Gives a leaf its memory. False if the host refuses, when touching it would end the process. */
+  prepare(leaf: number): boolean {
+    if (this.storedIn(leaf) > 0 || leaf === this.preparedLeaf) return true;
+    const isReady = this.columns.every((column) => this.holdsPageOf(leaf, column) || column.populate(leaf));
+    if (isReady) this.preparedLeaf = leaf;
+    else for (const column of this.columns) this.releaseIfUnused(leaf, column);
+    return isReady;
+  }
+
   /** Counts new pages in a leaf. Both this and `removeFrom` return the change in `residentBytes`. */
   addTo(leaf: number, pages = 1): number {
     const beforeBytes = this.residentBytes;
@@ -135,6 +150,7 @@ export class SlotSegment {
 
   releaseIfUnused(leaf: number, column: Column): boolean {
     if (this.holdsPageOf(leaf, column)) return false;
+    this.preparedLeaf = -1;
     column.release(column.firstInPageOf(leaf), column.leavesPerPage);
     return true;
   }
@@ -149,6 +165,7 @@ export class SlotSegment {
   private releaseAll(): void {
     for (const { region } of this.columns) region.releaseAll();
     this.index.releaseAll();
+    this.preparedLeaf = -1;
     this.residentBytes = this.indexPages = 0;
   }
 

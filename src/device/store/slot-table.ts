@@ -1,3 +1,4 @@
+import { ErrnoError } from '../../linux/errno.js';
 import type { State } from '../../linux/state.js';
 import { checkOf, Redo } from './redo.js';
 import {
@@ -40,7 +41,6 @@ function store(
   checksum: number,
   check: number,
 ): number {
-  // Writing first makes a fresh leaf fault once, not once to read and again to write.
   words[wordOf(index, LOW)] = low;
   words[wordOf(index, HIGH)] = high;
   const oldMeta = words[wordOf(index, META)];
@@ -96,7 +96,7 @@ export class SlotTable {
 
   /** Of a pooled page's stored bytes. */
   checksum(index: number): number {
-    return this.reserve(index).checks[checkWordOf(index, CHECKSUM)];
+    return this.segmentOf(index).checks[checkWordOf(index, CHECKSUM)];
   }
 
   accessedAtMs(index: number): number {
@@ -104,18 +104,23 @@ export class SlotTable {
     return (words[wordOf(index, TIME)] >>> 0) * TIME_UNIT_MS + (words[wordOf(index, META)] >>> TIME_SHIFT);
   }
 
-  /** Maps what `set` will need, so that `set` cannot fail. */
-  reserve(index: number): SlotSegment {
-    const number = index >>> SEGMENT_SHIFT;
-    return (this.segments[number] ??= new SlotSegment(
-      this.state.within(`slots-${number}`),
-      this.hostPageBytes,
-    ));
+  /** Gets the memory that `set` will need. False if the host refuses it. */
+  reserve(index: number): boolean {
+    return this.segmentOf(index).prepare(leafOf(index));
+  }
+
+  /** Gives back what was reserved for pages that did not come. */
+  unreserve(firstPage: number, endPage: number): void {
+    for (let index = firstPage - (firstPage % LEAF_SLOTS); index < endPage; index += LEAF_SLOTS) {
+      const segment = this.segmentOf(index);
+      for (const column of segment.columns) segment.releaseIfUnused(leafOf(index), column);
+    }
   }
 
   /** Keeps the access time, since moving a page is not using it. A crash leaves the old slot or the new. */
   set(index: number, meta: number, low: number, high: number, checksum = 0): void {
-    const segment = this.reserve(index);
+    const segment = this.segmentOf(index);
+    if (!segment.prepare(leafOf(index))) throw new ErrnoError('ENOMEM', 'the host has no memory for a slot');
     const oldMeta = this.change(segment, index, meta, low, high, checksum);
     // The commonest case, a page written again, is counted and marked already.
     if (kindOf(oldMeta) === Kind.pooled) return;
@@ -126,7 +131,7 @@ export class SlotTable {
   }
 
   clear(index: number): void {
-    const segment = this.reserve(index);
+    const segment = this.segmentOf(index);
     this.change(segment, index, 0, 0, 0, 0);
     this.residentBytes += segment.removeFrom(leafOf(index));
   }
@@ -135,12 +140,12 @@ export class SlotTable {
   adopt(adopter: SlotAdopter, nowMs: number): void {
     this.redo.replay((index, meta, low, high, checksum) => {
       const check = checkOf(index, meta, low, high, checksum);
-      store(this.reserve(index), index, meta, low, high, checksum, check);
+      store(this.segmentOf(index), index, meta, low, high, checksum, check);
     });
     const folders = new Set(this.state.names());
     for (let first = 0; first < this.pageCount; first += SEGMENT_SLOTS) {
       if (!folders.has(`slots-${first / SEGMENT_SLOTS}`)) continue;
-      const segment = this.reserve(first);
+      const segment = this.segmentOf(first);
       const leaves = Math.min(LEAVES, Math.ceil((this.pageCount - first) / LEAF_SLOTS));
       const filled = segment.columns.map((column) => column.filledLeaves());
       for (let leaf = 0; leaf < leaves; leaf++) {
@@ -200,7 +205,7 @@ export class SlotTable {
   nextMarked(index: number, end: number): number {
     while ((index = this.nextInLeaves('markedLeaves', index, end)) < end) {
       const leafStart = index - (index % LEAF_SLOTS);
-      const marks = this.reserve(index).marksIn(leafOf(index)) & (-1 << windowInLeaf(index));
+      const marks = this.segmentOf(index).marksIn(leafOf(index)) & (-1 << windowInLeaf(index));
       const found = leafStart + (31 - Math.clz32(marks & -marks)) * WINDOW_SLOTS;
       if (marks !== 0) return Math.min(end, Math.max(index, found));
       index = leafStart + LEAF_SLOTS;
@@ -210,7 +215,7 @@ export class SlotTable {
 
   /** For a marked window in which no page takes pool memory any more. */
   unmark(index: number): void {
-    const segment = this.reserve(index);
+    const segment = this.segmentOf(index);
     segment.setMarks(leafOf(index), segment.marksIn(leafOf(index)) & ~(1 << windowInLeaf(index)));
   }
 
@@ -218,6 +223,14 @@ export class SlotTable {
   *destroy(): Generator<void> {
     for (const segment of this.segments.splice(0)) if (segment) yield* segment.destroy();
     this.residentBytes = 0;
+  }
+
+  private segmentOf(index: number): SlotSegment {
+    const number = index >>> SEGMENT_SHIFT;
+    return (this.segments[number] ??= new SlotSegment(
+      this.state.within(`slots-${number}`),
+      this.hostPageBytes,
+    ));
   }
 
   /** Returns the old meta word. */
@@ -242,7 +255,7 @@ export class SlotTable {
     adopter: SlotAdopter,
     nowMs: number,
   ): void {
-    const segment = this.reserve(first);
+    const segment = this.segmentOf(first);
     const { words, checks } = segment;
     const slots = Math.min(LEAF_SLOTS, this.pageCount - first);
     const latestTime = nowMs / TIME_UNIT_MS + 1;

@@ -36,7 +36,7 @@ export class Staging {
   /** Takes the next page and what `compressPage` made of it. False if the pool has no room. */
   add(index: number, page: Address, compressed: Address, compressedBytes: number): boolean {
     const { store, count } = this;
-    store.slots.reserve(index);
+    if (!store.slots.reserve(index)) return (store.hitCeiling = false);
     if (compressedBytes === SAME_FILLED) {
       copyMemory(word.address, page, WORD_BYTES);
       this.halves[count * 2] = wordHalves[0];
@@ -48,7 +48,10 @@ export class Staging {
       const ceilingBytes = store.policy?.ceilingBytes ?? store.limitBytes;
       const source = huge ? page : compressed;
       const handle = store.keep(source, sizeBytes, ceilingBytes);
-      if (handle === NO_HANDLE) return false;
+      if (handle === NO_HANDLE) {
+        store.slots.unreserve(index, index + 1);
+        return false;
+      }
       this.handles[count] = handle;
       this.checksums[count] = store.checksumOf(source, sizeBytes);
       this.sizes[count] = sizeBytes;
@@ -102,6 +105,7 @@ export class Staging {
       backed
         .splice(0)
         .forEach((copy) => store.backing?.release(copy.position, copy.sizeBytes, copy.checksum));
+    if (this.count > 0) store.slots.unreserve(this.firstPage, this.firstPage + this.count);
     this.count = this.pooledBytes = this.firstPooled = 0;
   }
 }

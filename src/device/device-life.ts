@@ -1,0 +1,258 @@
+import { closeSync } from 'node:fs';
+import { fastestChecksumName } from '../linux/checksum.js';
+import type { Clock } from '../linux/clock.js';
+import { ErrnoError, messageOf } from '../linux/errno.js';
+import { PAGE_BYTES } from '../linux/memory.js';
+import { State } from '../linux/state.js';
+import { DeviceRecord, type Sections } from './record.js';
+import {
+  checkSavedSettings,
+  type DeviceEnvironment,
+  type Layout,
+  MAX_DISK_BYTES,
+  Settings,
+} from './settings.js';
+import { StartedDevice } from './started-device.js';
+import { openStore } from './store/open-store.js';
+import { Mutex } from './turns.js';
+import type { BackingFile, BackingRecord } from './writeback/backing-store.js';
+import { reopenBacking } from './writeback/open-backing.js';
+
+export const heldBackingName = (deviceName: string): string => `backing-${deviceName}`;
+
+export const reloadInProgress = (): ErrnoError =>
+  new ErrnoError('EBUSY', 'the daemon is being reloaded; try again in a moment');
+
+const QUIET_MS = 5000;
+
+/** A failing disk fails thousands of requests a second: report one, and count the rest. */
+function throttleFaults(clock: Clock, report: (message: string) => void): (message: string) => void {
+  let quietUntilMs = 0;
+  let unreported = 0;
+  return (message) => {
+    if (clock.nowMs() < quietUntilMs) return void unreported++;
+    report(unreported > 0 ? `${message} (after ${unreported} unreported faults)` : message);
+    quietUntilMs = clock.nowMs() + QUIET_MS;
+    unreported = 0;
+  };
+}
+
+/** The turns in a device's life: getting a backing store and a size, being reset, and passing to the next daemon. */
+export class DeviceLife {
+  sizeBytes = 0;
+  attachedClients = 0;
+  started: StartedDevice | undefined = undefined;
+  /** Called when the device has been given a size or has adopted its pages, and when it is being reset. */
+  onStartOrReset: (started: StartedDevice | undefined) => void = () => undefined;
+  /** Called when background work must end, until the next `onStartOrReset`. */
+  onSuspend: () => void = () => undefined;
+  readonly record: DeviceRecord;
+  protected settings = this.defaultSettings();
+  protected readonly environment: DeviceEnvironment;
+  private readonly transitions = new Mutex();
+  private sizing = false;
+  /** While the device is suspended: what starts each request that waits. */
+  protected parked: (() => void)[] | undefined = undefined;
+  /** Whether its folder holds pages that could not be adopted. */
+  private hasLeftovers = false;
+
+  constructor(
+    readonly name: string,
+    environment: DeviceEnvironment,
+    folder = State.private(),
+  ) {
+    const onFault = throttleFaults(environment.clock, (text) => environment.onFault(`${name}: ${text}`));
+    this.environment = { ...environment, onFault };
+    this.record = new DeviceRecord(folder);
+    this.record.sections.set('settings', () => this.settings.describe());
+  }
+
+  get initialized(): boolean {
+    return this.started !== undefined;
+  }
+
+  /** Calls `open` only if the device can take a backing store; undefined removes the present one. */
+  setBacking(open: (() => Promise<BackingFile>) | undefined): Promise<void> {
+    return this.transition(async () => {
+      this.refuseOnceSized('the backing store');
+      const previous = this.settings.backingFile;
+      this.settings.backingFile = await open?.();
+      this.holdBacking();
+      this.save();
+      await previous?.close();
+    });
+  }
+
+  setDiskSize(requestedBytes: number): Promise<void> {
+    return this.transition(async () => {
+      if (!(requestedBytes > 0)) throw new ErrnoError('EINVAL', 'disksize must be more than zero');
+      this.refuseOnceSized('disksize');
+      if (requestedBytes > MAX_DISK_BYTES) throw new ErrnoError('ENOMEM', 'disksize can be 16 TiB at most');
+      const pageCount = Math.ceil(requestedBytes / PAGE_BYTES);
+      this.sizing = true;
+      try {
+        await this.settings.backingFile?.prepare(pageCount * PAGE_BYTES);
+        await this.startEmpty(pageCount);
+      } finally {
+        this.sizing = false;
+      }
+      this.onStartOrReset(this.started);
+    });
+  }
+
+  /** Stops running operations, frees everything, closes the backing store and restores every default. */
+  reset(): Promise<void> {
+    return this.transition(async () => {
+      if (this.attachedClients > 0) {
+        throw new ErrnoError('EBUSY', `${this.name} is in use by an NBD client; disconnect it first`);
+      }
+      const { started, settings } = this;
+      this.started = undefined;
+      this.sizeBytes = 0;
+      this.settings = this.defaultSettings();
+      this.onStartOrReset(undefined);
+      // The record must not name pages that are being freed.
+      if (!this.save()) this.record.forget();
+      this.holdBacking();
+      this.dropLeftovers();
+      await started?.close();
+      if (settings.layout) this.record.folder.remove(settings.layout.folder);
+      await settings.backingFile?.close();
+    });
+  }
+
+  /** Writes the settings of every layer to the state. False, with a fault reported, if that failed. */
+  save(): boolean {
+    try {
+      this.record.save();
+      return true;
+    } catch (error) {
+      this.environment.onFault(`cannot keep the settings for the next daemon: ${messageOf(error)}`);
+      return false;
+    }
+  }
+
+  /** Becomes the device that its folder holds, and returns the record. If it throws, the pages are still there. */
+  async adopt(): Promise<Sections> {
+    const { record } = this;
+    record.isFrozen = this.hasLeftovers = true;
+    try {
+      const sections = record.read();
+      const saved = checkSavedSettings(sections);
+      const settings = this.defaultSettings();
+      settings.restore(saved);
+      settings.backingFile = saved.backing && (await this.reopenBacking(saved.backing));
+      record.removeLeftovers(saved.layout?.folder);
+      if (saved.layout) this.start(saved.layout, settings);
+      this.settings = settings;
+      this.hasLeftovers = false;
+      this.holdBacking();
+      this.onStartOrReset(this.started);
+      return sections;
+    } finally {
+      record.isFrozen = false;
+    }
+  }
+
+  /** Finishes what is under way. From then on it stores nothing to the state, and requests wait for `resume`. */
+  suspend(): Promise<void> {
+    this.parked ??= [];
+    return this.transitions.run(async () => {
+      // Writers that wait for room need the policy.
+      await this.started?.requests.locks.drain();
+      this.onSuspend();
+      await this.started?.stop();
+      this.save();
+      this.record.isFrozen = true;
+    });
+  }
+
+  /** Adopts its own pages, since another daemon may have begun to. */
+  resume(): Promise<void> {
+    // A disk that hangs keeps `suspend` from ending, and need not hold up every request.
+    if (!this.record.isFrozen) this.releaseParked();
+    return this.transitions.run(async () => {
+      if (!this.record.isFrozen) return;
+      const { started, settings } = this;
+      this.parked ??= [];
+      await started?.settled();
+      if (settings.layout) this.start(settings.layout, settings);
+      started?.store.closeCodecs();
+      this.record.isFrozen = false;
+      if (started) this.onStartOrReset(this.started);
+      this.releaseParked();
+    });
+  }
+
+  protected refuseOnceSized(what: string): void {
+    if (!this.initialized && !this.sizing) return;
+    throw new ErrnoError(
+      'EBUSY',
+      `cannot change ${what} while ${this.name} has a size; write 1 to reset first`,
+    );
+  }
+
+  private transition(change: () => Promise<void>): Promise<void> {
+    return this.transitions.run(() => {
+      if (this.parked) throw reloadInProgress();
+      return change();
+    });
+  }
+
+  private defaultSettings(): Settings {
+    return new Settings(() => this.save());
+  }
+
+  private start(layout: Layout, settings: Settings): void {
+    const state = this.record.folder.within(layout.folder);
+    this.started = new StartedDevice(openStore(layout, settings, this.environment, state));
+    this.sizeBytes = layout.pageCount * PAGE_BYTES;
+    // Adopted pages may be due for compaction or repacking.
+    if (this.started.store.counters.storedPages > 0) this.started.upkeep.noteActivity();
+  }
+
+  /** The pages count for nothing until the record names their folder. */
+  private async startEmpty(pageCount: number): Promise<void> {
+    const { record, settings } = this;
+    const layout = { pageCount, checksum: fastestChecksumName(), folder: record.unusedPagesFolder() };
+    try {
+      this.start(layout, settings);
+      settings.layout = layout;
+      record.save();
+      this.dropLeftovers();
+    } catch (error) {
+      const { started } = this;
+      this.started = settings.layout = undefined;
+      this.sizeBytes = 0;
+      await started?.close();
+      record.folder.remove(layout.folder);
+      throw error;
+    }
+  }
+
+  private dropLeftovers(): void {
+    if (this.hasLeftovers) this.record.removeLeftovers(this.settings.layout?.folder);
+    this.hasLeftovers = false;
+  }
+
+  private async reopenBacking(saved: BackingRecord): Promise<BackingFile> {
+    const { heldFiles, onFault, reopenBacking: reopen = reopenBacking } = this.environment;
+    const heldFd = heldFiles?.find(heldBackingName(this.name));
+    const file = await reopen(saved, onFault, heldFd);
+    if (heldFd !== undefined && heldFd !== file.fd) closeSync(heldFd);
+    return file;
+  }
+
+  /** The claim on a backing store lasts only while someone has it open. */
+  private holdBacking(): void {
+    const fd = this.settings.backingFile?.fd;
+    if (fd === undefined) this.environment.heldFiles?.drop(heldBackingName(this.name));
+    else this.environment.heldFiles?.hold(heldBackingName(this.name), fd);
+  }
+
+  private releaseParked(): void {
+    const { parked = [] } = this;
+    this.parked = undefined;
+    for (const start of parked) start();
+  }
+}
