@@ -9,6 +9,7 @@ import {
   rmSync,
   writeSync,
 } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import t from 'tap';
@@ -34,7 +35,7 @@ function unpack(t, image) {
   const file = StateFile.open(fd);
   checkState(file.state);
   file.own();
-  const folder = mkdtempSync('/var/tmp/uzram-test-');
+  const folder = mkdtempSync(join(tmpdir(), 'uzram-test-'));
   t.teardown(() => rmSync(folder, { recursive: true }));
   for (const [name, store] of Object.entries(image.stores)) {
     const path = join(folder, name);
