@@ -10,6 +10,7 @@ import { findKernelClients, type KernelClient } from '../host/release.js';
 import type { ServiceStatus } from '../host/service/service-status.js';
 import { Supervisor } from '../host/supervisor.js';
 import { messageOf } from '../linux/errno.js';
+import { residentBytes } from '../linux/state-file.js';
 import type { Exports } from '../transport/exports.js';
 import { NbdServer } from '../transport/nbd/server.js';
 import { checkPaths, claimPaths } from './claim-paths.js';
@@ -110,20 +111,20 @@ async function assemble({ settings, parcel, output, status, cleanups, hardening 
     parcel &&
     file &&
     new Recovery({ parcel, file, registry, server, kernel, keeper, status, output, hardening });
-  return { supervisor, registry, exports, server, tcp, kernel, keeper, recovery };
+  return { file, supervisor, registry, exports, server, tcp, kernel, keeper, recovery };
 }
 
 type Parts = Awaited<ReturnType<typeof assemble>>;
 
 async function openControl({ settings, output }: StartOptions, parts: Parts): Promise<Control> {
-  const { supervisor, registry, tcp, kernel, recovery } = parts;
+  const { file, supervisor, registry, tcp, kernel, recovery } = parts;
   const { socketPath, controlPath } = settings;
   const version = packageVersion();
   const describeDaemon = (): DaemonDescription => ({
     pid: process.pid,
     version,
     uptimeSeconds: process.uptime(),
-    residentBytes: process.memoryUsage.rss(),
+    residentBytes: residentBytes(file),
     socketPath,
     controlPath,
     controlMode: control.mode,

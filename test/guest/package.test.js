@@ -43,7 +43,7 @@ t.test(
     );
     if (!assertFinished(t, guest)) return;
     const { facts } = guest;
-    for (const step of ['install', 'upgrade', 'restart', 'remove', 'purge']) {
+    for (const step of ['install', 'upgrade', 'remove', 'purge']) {
       t.equal(facts[`${step}.status`], '0', `${step} succeeds`, { said: facts[`${step}.said`] });
     }
 
@@ -64,14 +64,10 @@ t.test(
       t.ok(Number(facts[fact]) >= 20, `${fact} is ${facts[fact]} MiB`);
     }
     t.match(facts['upgrade.version'], /-2$/);
-    t.equal(
-      facts['upgrade.pid_after'],
-      facts['upgrade.pid_before'],
-      'the old daemon serves through the upgrade',
-    );
-    t.match(facts['upgrade.said'], 'systemctl restart uzram');
-    t.not(facts['restart.pid'], facts['upgrade.pid_before']);
-    t.match(facts['restart.swaps'], / 42$/, 'the configuration outlasts the upgrade');
+    t.not(facts['upgrade.pid_after'], facts['upgrade.pid_before'], 'the upgrade reloads');
+    t.match(facts['upgrade.said'], `has taken over, as process ${facts['upgrade.pid_after']}`);
+    t.equal(facts['upgrade.state'], '0 running');
+    t.equal(facts['upgrade.priority'], '1', 'the configuration outlasts the upgrade');
 
     t.equal(facts['remove.swaps'], '');
     t.equal(facts['remove.left'], '/etc/uzram.conf', 'removal leaves the configuration alone');

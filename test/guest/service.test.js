@@ -22,6 +22,9 @@ t.test('the installed service', options, async (t) => {
   t.equal(facts['start.sandbox'], 'NoNewPrivs: 1 Seccomp: 2');
   t.equal(facts['start.warnings'], '', 'the sandbox allows every hardening step');
   t.equal(facts['start.dictionary.status'], '0', 'and a relative path in a control file');
+  t.equal(facts['start.nobody_status'], 'zram0 [SWAP]', 'every user sees the statistics');
+  t.equal(facts['start.nobody_files'], '1', 'but no path');
+  t.equal(facts['start.open_to_nobody'], '/run/uzram/control.public');
 
   t.ok(facts['sleep.swapped'] >= 12);
   t.equal(facts['suspend.status'], '0');
@@ -50,11 +53,19 @@ t.test('the installed service', options, async (t) => {
   t.equal(facts['restart.oom_victims'], '0', 'and nothing killed but a swapoff');
   t.match(facts['restart.swaps'], ONE_SWAP);
   t.match(facts['restart.mount'], /^ext4 .*discard/, 'a drop-in adds a RAM disk');
+  t.match(facts['restart.device'], /^\/dev\/ublkb\d+$/, 'on ublk, which the sandbox allows');
 
-  t.match(facts['kill.memory'], /^(7|11)$/, 'after a kill, a program gets SIGBUS or SIGSEGV, not zeros');
-  t.match(facts['kill.swaps'], ONE_SWAP, 'and the service comes back');
-  t.equal(facts['kill.failures'], '', "no device's unit starts before the new daemon");
-  t.equal(facts['kill.files'], 'lost+found');
+  t.equal(facts['both.state'], '1 running', 'systemd restarts a daemon whose keeper is killed too');
+  t.equal(facts['both.same_user'], '1', "and leaves a mount's user running");
+  t.equal(facts['both.failures'], '', 'although the configuration is broken');
+  t.ok(facts['kill.init_swapped'] > 0);
+  t.equal(facts['kill.state'], '1 success', 'the keeper needs no systemd, which sees no failure');
+  t.equal(facts['reload.status'], '0', 'a reload succeeds', { said: facts['reload.said'] });
+  t.match(facts['reload.journal'], /zram1 .*brought it back .*swap-priority: from 100 to 7/);
+  t.ok(facts['kept.swapped'] >= 4);
+  t.equal(facts['kept.memory'], '0', "a program's memory comes through all three");
+  t.match(facts['kept.swaps'], ONE_SWAP);
+  t.equal(facts['kept.file'], 'old', 'and so does a file');
 
   t.ok(facts['poweroff.swapped'] >= 24);
   t.notMatch(

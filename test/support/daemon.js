@@ -86,7 +86,7 @@ export function scratchDirectory(t) {
 
 /**
  * Starts `uzram serve --no-harden ...args` and returns at once. Options: `directory` (from scratchDirectory or
- * an earlier daemon), `env`, `nodeArgs`, `program` (another bin/uzram), `stderr` (a descriptor for the log), and `paths` (flags to give
+ * an earlier daemon), `env`, `nodeArgs`, `program` (another bin/uzram), `stderr` (a descriptor for the log), `fds` (from 3 on), and `paths` (flags to give
  * instead of --socket and --control).
  */
 export function spawnDaemon(t, args = [], options = {}) {
@@ -97,7 +97,7 @@ export function spawnDaemon(t, args = [], options = {}) {
   const family = `${process.pid}.${++familyCount}`;
   const child = spawn(process.execPath, [...nodeArgs, program, 'serve', '--no-harden', ...paths, ...args], {
     env: cleanEnvironment({ ...env, [FAMILY_VARIABLE]: family }),
-    stdio: ['ignore', 'pipe', stderr],
+    stdio: ['ignore', 'pipe', stderr, ...(options.fds ?? [])],
   });
   const printed = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr']) {

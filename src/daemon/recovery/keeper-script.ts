@@ -49,7 +49,7 @@ dd count=1 <&3 >/dev/null
 exec 3<&-`;
 
 /** The kernel would hold the requests that were under way for ever. The records are those of attachments.ts. */
-const failRequests = (socketPath: string): string => `
+const failNbdRequests = (socketPath: string): string => `
 PATH=$PATH:/usr/sbin:/sbin ublk_ids=
 for record in ${quoted(socketPath)}.nbd* ${quoted(socketPath)}.ublkb*; do
   name=\${record##*.}
@@ -60,18 +60,22 @@ for record in ${quoted(socketPath)}.nbd* ${quoted(socketPath)}.ublkb*; do
 done`;
 
 /** A ublk device that is stopped can never be taken out of swap, so that comes first, if Node.js can start. */
-const giveUp = (socketPath: string, timeoutSeconds: number): string => `
+const failUblkRequests = (socketPath: string): string => `
 if [ -n "$ublk_ids" ]; then
   timeout -s KILL 30 ${quoted(...programWords, 'swapoff', '--socket', socketPath)} >/dev/null &
   wait $!
   perl -e ${quoted(STOP_DEVICES_PERL)} $ublk_ids
-fi
+fi`;
+
+/** For systemd, the exit code asks for a fresh start. */
+const giveUp = (timeoutSeconds: number): string => `
 echo 'uzram: giving up after ${timeoutSeconds} s without a daemon that stays up: the devices fail, and their data is lost' >&4
 [ -z "$NOTIFY_SOCKET" ] || systemd-notify --pid=$$
 exit 75`;
 
 /** For /bin/sh, with the parcel as descriptor 3. Without a timeout it starts no daemon. */
 export function keeperScript(socketPath: string, timeoutSeconds: number | undefined): string {
-  if (timeoutSeconds === undefined) return WAIT + failRequests(socketPath);
-  return WAIT + restart(timeoutSeconds) + failRequests(socketPath) + giveUp(socketPath, timeoutSeconds);
+  const fail = failNbdRequests(socketPath) + failUblkRequests(socketPath);
+  if (timeoutSeconds === undefined) return WAIT + fail;
+  return WAIT + restart(timeoutSeconds) + fail + giveUp(timeoutSeconds);
 }

@@ -8,7 +8,10 @@ const HANDOVER_VERSION = 1;
 
 /** What a daemon leaves for its successor, beside the state. */
 export interface Note {
-  /** A successor reads no configuration, which may have changed or broken, or lie in swap. */
+  /**
+   * A successor reads no configuration, which may have changed or broken, or lie in swap. So a release that adds a
+   * setting gets notes that lack it.
+   */
   readonly settings: Settings;
   readonly flags: Flags;
   /** Where paths among the flags start. */

@@ -3,7 +3,8 @@ import * as fs from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import t from 'tap';
-import { runUzram, scratchDirectory, startDaemon, waitFor } from '../../support/daemon.js';
+import { messagePair, sendMessage } from '../../../dist/linux/messages.js';
+import { runUzram, scratchDirectory, spawnDaemon, startDaemon, waitFor } from '../../support/daemon.js';
 import { manyPages, PAGE } from '../../support/pages.js';
 import { seededRandom } from '../../support/random.js';
 import { CMD } from '../../transport/nbd/support/wire.js';
@@ -109,6 +110,23 @@ t.test('if the new daemon fails, the old one serves on, and the command says why
   t.equal(await daemon.stop(), 0, 'a stop does not wait for it');
   t.equal((await hanging).code, 1);
   t.same(daemon.family(), []);
+});
+
+t.test('every release must take over from a parcel of version 1', async (t) => {
+  const directory = scratchDirectory(t);
+  const note = fs
+    .readFileSync(join(import.meta.dirname, 'note-1.json'), 'utf8')
+    .replaceAll('/FOLDER', directory);
+  const [parcel, sender] = messagePair();
+  sendMessage(sender, `{ "version": 1, "note": ${note}, "names": ["sender"] }`, [sender]);
+  const daemon = spawnDaemon(t, [], { directory, env: { UZRAM_TAKEOVER: 'recovery' }, fds: [parcel] });
+  for (const fd of [parcel, sender]) fs.closeSync(fd);
+  await daemon.waitForLog(/is ready on/);
+  t.match(
+    await daemon.run('reload'),
+    { code: 0, stdout: /^uzram \S+ has taken over, as process \d+\n$/ },
+    'with no setting changed',
+  );
 });
 
 t.test('a daemon of the first release needs one restart', async (t) => {

@@ -30,11 +30,8 @@ try upgrade dpkg --install "$new"
 fact upgrade.version "$(dpkg-query --show --showformat '${Version}' uzram)"
 fact upgrade.pid_after "$(main_pid)"
 fact upgrade.used_after "$(swap_used_mib)"
-
-try restart systemctl restart uzram
-fact restart.pid "$(main_pid)"
-fact restart.swaps "$(tail -n +2 /proc/swaps | xargs)"
-echo 1G 2>/dev/null >/sys/fs/cgroup/small/memory.reclaim
+fact upgrade.state "$(systemctl show --value -p NRestarts,SubState uzram | xargs)"
+fact upgrade.priority "$(grep -c '^swap-priority = 42' /etc/uzram.conf)"
 
 fact remove.used_before "$(swap_used_mib)"
 try remove dpkg --remove uzram

@@ -11,7 +11,7 @@ if [ ! -d /sys/fs/cgroup/observer ]; then
   rm /run/test/never
   exec bash "$0"
 fi
-LOG=/run/test/log ROOM_MIB=128
+LOG=/run/test/log ROOM_MIB=96
 trap 'cat $LOG' EXIT
 
 logged_count() {
@@ -61,17 +61,17 @@ done
 fact start.swaps "$(swaps)"
 
 # Its pages lie in swap from the first daemon to the last.
-hold_in_swap --name bystander 16
+hold_in_swap --name bystander 8
 bystander=$held
 
-echo 16M >/sys/fs/cgroup/tight/memory.max
-CGROUP=/sys/fs/cgroup/tight phase in_cgroup "$in_cgroup" --name tight --scattered 24
+echo 8M >/sys/fs/cgroup/tight/memory.max
+CGROUP=/sys/fs/cgroup/tight phase in_cgroup "$in_cgroup" --name tight --to-and-fro 12
 
 read -r min_free_kib </proc/sys/vm/min_free_kbytes
 spare_mib=$(($(meminfo_mib MemFree) + $(meminfo_mib 'Active(file)') + $(meminfo_mib 'Inactive(file)') - min_free_kib / 1024 - ROOM_MIB))
 hold --ballast $((spare_mib > 0 ? spare_mib : 1))
 echo -1000 >/proc/$held/oom_score_adj
-CGROUP=/sys/fs/cgroup phase out_of_memory "$out_of_memory" --name large --to-and-fro $((ROOM_MIB * 135 / 100))
+CGROUP=/sys/fs/cgroup phase out_of_memory "$out_of_memory" --name large --to-and-fro $((ROOM_MIB + 16))
 kill "$held"
 
 fact end.swaps "$(swaps)"

@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2154,SC1091,SC2016
-# The service as installed: start, restart, sleep, a kill, a mount, and power-off with swap in use.
+# The service as installed: start, restart, sleep, a mount, kills, a reload, and power-off with swap in use.
 . test/guest/systemd/common.sh
 step() { echo "--- $1 at $SECONDS s"; }
 
@@ -17,6 +17,10 @@ pid=$(property MainPID)
 fact start.cgroup "$(cat "/proc/$pid/cgroup")"
 fact start.sandbox "$(grep -E '^(NoNewPrivs|Seccomp):' "/proc/$pid/status" | xargs)"
 fact start.warnings "$(journalctl --quiet --output cat --priority warning --identifier uzram)"
+as_nobody() { (cd / && setpriv --reuid nobody --regid nogroup --clear-groups "$@"); }
+fact start.nobody_status "$(as_nobody /usr/local/bin/uzram status --raw --noheadings --output NAME,MOUNTPOINT)"
+fact start.nobody_files "$(as_nobody cat $C/zram0/{initstate,backing_dev} 2>/dev/null)"
+fact start.open_to_nobody "$(as_nobody find /run/uzram -maxdepth 1 ! -type l ! -type d \( -readable -o -writable \))"
 
 # The daemon may look at the working directory of a process that has more capabilities.
 number=$(cat $C/zram-control/hot_add)
@@ -60,8 +64,7 @@ fact crowded.swaps_seen "$(swaps_seen_by systemd-suspend)"
 fact crowded.reason "$(journalctl --quiet --output cat --unit uzram-sleep | grep 'cannot sleep')"
 
 step restart
-# The command fails in the clean-up after a kill, where systemd sets that variable.
-printf 'set!size = test -z "$SERVICE_RESULT" && echo 32\r\n[zram1]\r\nZRAM-Size = size\r\nmount-point = /srv/ram disk\r\nfs-type = ext4\r\n' | install -D /dev/stdin /etc/uzram.conf.d/disk.conf
+printf 'set!size = echo 32\r\n[zram1]\r\nZRAM-Size = size\r\nmount-point = /srv/ram disk\r\nfs-type = ext4\r\ntransport = ublk\r\n' | install -D /dev/stdin /etc/uzram.conf.d/disk.conf
 systemctl restart --no-block uzram
 restarted_at=$SECONDS
 explains() { property StatusText | grep -q -e 'do not fit' -e 'killed by'; }
@@ -78,20 +81,45 @@ fact restart.new_daemon $(($(property MainPID) != pid))
 fact restart.memory "$(check_memory large)"
 fact restart.swaps "$(swaps)"
 fact restart.mount "$(findmnt -no FSTYPE,OPTIONS '/srv/ram disk' | xargs)"
+fact restart.device "$(findmnt -no SOURCE '/srv/ram disk')"
 fact restart.oom_victims "$(dmesg | grep 'Killed process' | grep -cv '(swapoff)')"
 
-step kill
+step 'kill both'
 swap_out victim 8
 echo old >'/srv/ram disk/file'
-kill -KILL "$(property MainPID)"
-came_back() { [ "$(property NRestarts)" = 1 ] && state_is running; }
-settled() { came_back || { [ "$(property NRestarts)" != 0 ] && state_is failed; }; }
+serves_anew() { [[ $(property MainPID) != @(0|$pid) ]] && state_is running; }
+systemd-run --quiet --unit user --property RequiresMountsFor='"/srv/ram disk"' sleep 1000
+user=$(systemctl show --value --property MainPID user)
+echo broken >/etc/uzram.conf.d/broken.conf
+pid=$(property MainPID)
+systemctl kill --signal KILL uzram
+settled() { serves_anew || state_is failed; }
 await settled
-came_back || exit
-fact kill.failures "$(journalctl --quiet --output cat --unit 'uzram-disk@*' --unit 'uzram-swap@*' | grep -i fail)"
-fact kill.memory "$(check_memory victim)"
-fact kill.swaps "$(swaps)"
-fact kill.files "$(ls '/srv/ram disk')"
+rm /etc/uzram.conf.d/broken.conf
+fact both.state "$(property NRestarts) $(property SubState)"
+fact both.same_user $(($(systemctl show --value --property MainPID user) == user))
+fact both.failures "$(journalctl --quiet --output cat --unit 'uzram-disk@*' --unit 'uzram-swap@*' | grep -i fail)"
+
+step kill
+pid=$(property MainPID)
+# systemd then cannot run without the swap.
+echo 1G 2>/dev/null >/sys/fs/cgroup/init.scope/memory.reclaim
+fact kill.init_swapped "$(awk '/^VmSwap/ { print $2 }' /proc/1/status)"
+kill -KILL "$pid"
+await serves_anew
+fact kill.state "$(property NRestarts) $(property Result)"
+
+step reload
+systemctl stop user && umount '/srv/ram disk'
+printf '[zram0]\nswap-priority = 7\n' >/etc/uzram.conf.d/priority.conf
+pid=$(property MainPID)
+try reload systemctl reload uzram
+await serves_anew
+fact reload.journal "$(journalctl --quiet --output cat --unit uzram | grep -e 'brought it back' -e 'swap-priority:' | xargs)"
+fact kept.swapped "$(swapped_mib)"
+fact kept.memory "$(check_memory victim)"
+fact kept.swaps "$(swaps)"
+fact kept.file "$(cat '/srv/ram disk/file')"
 
 step power-off
 echo kept >'/srv/ram disk/file'
@@ -99,6 +127,6 @@ swap_out_file 24
 swap_out ordinary 8 --property ExecStopPost='sh -c "echo \"<2>late: ordinary services stop with $(grep -c nbd /proc/swaps) swap\" >/dev/kmsg"'
 fact poweroff.swapped "$(swapped_mib)"
 after_uzram_stops "
-  say swaps left: \$(grep -c nbd /proc/swaps), mounts left: \$(grep -c nbd /proc/mounts)
+  say swaps left: \$(grep -c nbd /proc/swaps), mounts left: \$(grep -c -e nbd -e ublkb /proc/mounts)
   say result: \$(systemctl show --value --property Result uzram)
   cmp /dev/shm/file <($(command -v memory-hog) --dump 24) && say file intact"
