@@ -129,8 +129,11 @@ export async function withDeadDevicesFailing<Result>(
   const noExports = { names: () => [], find: () => undefined };
   const standIn = new UblkServer(noExports, console, { socketPath, recoverable: true });
   try {
-    for (const { id, state } of await findUblkDevices(socketPath))
-      if (state === 'quiesced') await standIn.failRequests(id);
+    for (const { id, state, pid } of await findUblkDevices(socketPath)) {
+      // The kernel takes a moment to notice a death.
+      const isDead = state === 'quiesced' || (state === 'live' && !existsSync(`/proc/${pid}/exe`));
+      if (isDead) await standIn.failRequests(id);
+    }
     return await work();
   } finally {
     await standIn.pause();
