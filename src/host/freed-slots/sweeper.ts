@@ -4,8 +4,10 @@ import { messageOf } from '../../linux/errno.js';
 import { PAGE_BYTES } from '../../linux/memory.js';
 import { lowestBit, type SlotMarks, SLOTS_PER_WORD } from './slot-marks.js';
 
-/** Short beside a swapoff or a program's exit, and long enough for marks to gather. */
-const SWEEP_DELAY_MS = 20;
+/** A sweep has a cost of its own, so marks are left to gather. During a swapoff the pool must not lag so far. */
+const SWEEP_DELAY_MS = { usual: 100, hurried: 20 };
+/** A sweep that frees so many hurries the next. */
+const HURRYING_PAGES = 512;
 const PAGES_PER_SLICE = 1024;
 
 type SweptDevice = Pick<Device, 'freePages' | 'readListeners' | 'writeListeners'>;
@@ -32,6 +34,7 @@ interface SweeperOptions {
 export class Sweeper {
   /** Set from the planning of a sweep to its end. */
   private cancelSweep: (() => void) | undefined = undefined;
+  private lastSweptPages = 0;
   private isStopped = false;
 
   constructor(private readonly options: SweeperOptions) {
@@ -43,7 +46,9 @@ export class Sweeper {
   look(): void {
     const { marks, clock, onFault, onMarkedRead } = this.options;
     if (!marks.hasNews || this.cancelSweep || onMarkedRead || this.isStopped) return;
-    this.cancelSweep = clock.after(SWEEP_DELAY_MS, () => {
+    const delayMs = SWEEP_DELAY_MS[this.lastSweptPages < HURRYING_PAGES ? 'usual' : 'hurried'];
+    this.cancelSweep = clock.after(delayMs, () => {
+      this.lastSweptPages = 0;
       this.sweep()
         .catch((error: unknown) => onFault(`cannot free swap slots: ${messageOf(error)}`))
         .finally(() => (this.cancelSweep = undefined));
@@ -108,7 +113,9 @@ export class Sweeper {
     while (bits !== 0) {
       // Adding the lowest bit carries through the run that it begins.
       const run = bits & ~(bits + (bits & -bits));
-      if (!device.freePages(pageOf(lowestBit(run)), pageOf(SLOTS_PER_WORD - Math.clz32(run)))) left |= run;
+      const [first, end] = [pageOf(lowestBit(run)), pageOf(SLOTS_PER_WORD - Math.clz32(run))];
+      if (device.freePages(first, end)) this.lastSweptPages += end - first;
+      else left |= run;
       bits &= ~run;
     }
     return left;

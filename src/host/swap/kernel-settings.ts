@@ -5,15 +5,12 @@ import { errnoCodeOf, messageOf } from '../../linux/errno.js';
 import { readKernelFile, writeKernelFile } from '../../linux/kernel-files.js';
 import { type KernelDevice, listKernelDevices } from '../attach/kernel-devices.js';
 
-/** The sysctls under `vm` that are changed for as long as the host swaps to us. */
+/** The sysctls under `vm` that are raised for as long as the host swaps to us. */
 const NAMES = ['min_free_kbytes', 'page-cluster'] as const;
 type Name = (typeof NAMES)[number];
 
-/**
- * The kernel reads ahead up to two to this power of pages, and fewer where they go unused. That pays on NBD, where a
- * request costs far more than a page does.
- */
-const PAGE_CLUSTER = { nbd: 5, ublk: 0 };
+/** Up to 32 pages in one read, the most that the kernel reads ahead. It reads fewer where they go unused. */
+const PAGE_CLUSTER = 5;
 
 const settingPath = (name: Name): string => `/proc/sys/vm/${name}`;
 
@@ -41,39 +38,33 @@ function readSaved(name: Name): string | undefined {
   }
 }
 
-function change(name: Name, wanted: number): void {
-  const present = readKernelFile(settingPath(name));
-  const [saved, ours] = readSaved(name)?.split(' ') ?? [];
+/** Never lowers it. Returns whether it was too low. */
+function raise(name: Name, wanted: number): boolean {
+  const present = Number(readKernelFile(settingPath(name)));
+  if (present >= wanted) return false;
   try {
     writeKernelFile(settingPath(name), wanted);
   } catch (error) {
-    throw new Error(`cannot set vm.${name} to ${wanted}: ${messageOf(error)}`, { cause: error });
+    throw new Error(`cannot raise vm.${name} to ${wanted}: ${messageOf(error)}`, { cause: error });
   }
   rmSync(savedPath(name), { force: true });
   try {
-    symlinkSync(`${present === ours ? saved : present} ${wanted}`, savedPath(name));
+    symlinkSync(`${present} ${wanted}`, savedPath(name));
   } catch (error) {
     // The daemon and `uzram swapon` may both be at it.
     if (errnoCodeOf(error) !== 'EEXIST') throw error;
   }
+  return true;
 }
 
-/** Never lowers it. Returns whether it was too low. */
 export function raiseMinFree(): boolean {
-  const isTooLow = minFreeBytes() < wantedMinFreeKiB() * 1024;
-  if (isTooLow) change('min_free_kbytes', wantedMinFreeKiB());
-  return isTooLow;
+  return raise('min_free_kbytes', wantedMinFreeKiB());
 }
 
-/** For a device that is about to be swap. Returns a sentence if the kernel refused: that only costs speed. */
-export function tuneReadAhead(device: KernelDevice): string[] {
-  // The setting is the whole host's, and NBD has more to lose.
-  const hasNbdSwap = listKernelDevices().some(
-    ({ transport, swaps }) => transport === 'nbd' && swaps.length > 0,
-  );
-  const wanted = PAGE_CLUSTER[hasNbdSwap ? 'nbd' : device.transport];
+/** A request costs far more than a page does. Returns a sentence if the kernel refused: that only costs speed. */
+export function raiseReadAhead(): string[] {
   try {
-    if (Number(readKernelFile(settingPath('page-cluster'))) !== wanted) change('page-cluster', wanted);
+    raise('page-cluster', PAGE_CLUSTER);
     return [];
   } catch (error) {
     return [messageOf(error)];
@@ -85,9 +76,9 @@ export function restoreVmSettings(): void {
   // First, since the saved values may be in that very swap.
   if (listKernelDevices().some(({ swaps }) => swaps.length > 0)) return;
   for (const name of NAMES) {
-    const [own, ours] = readSaved(name)?.split(' ') ?? [];
-    if (ours === undefined) continue;
-    if (readKernelFile(settingPath(name)) === ours) writeKernelFile(settingPath(name), own);
+    const [own, raised] = readSaved(name)?.split(' ') ?? [];
+    if (raised === undefined) continue;
+    if (readKernelFile(settingPath(name)) === raised) writeKernelFile(settingPath(name), own);
     rmSync(savedPath(name), { force: true });
   }
 }

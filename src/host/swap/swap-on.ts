@@ -4,7 +4,7 @@ import { attach, type AttachRequest, detach, findDevice, findSignature } from '.
 import { describeUse, type KernelDevice } from '../attach/kernel-devices.js';
 import { inspectHardening, type StepFinding } from '../guard/hardening-steps.js';
 import { askDaemon, runTool, withHostLock } from '../tools.js';
-import { raiseMinFree, tuneQueue, tuneReadAhead } from './kernel-settings.js';
+import { raiseMinFree, raiseReadAhead, tuneQueue } from './kernel-settings.js';
 import { restoreHostIfUnused } from './swap-off.js';
 
 /** The part of a daemon's description that says whether swap on it is safe. */
@@ -81,7 +81,7 @@ async function attachAndSwap(request: SwapOnRequest): Promise<SwapOnResult> {
   const wasActive = device.swaps.length > 0;
   try {
     if (!wasActive) await refuseUnlessBlank(device, exportName);
-    const warnings = [...risks, ...remarks, ...tuneQueue(device), ...tuneReadAhead(device)];
+    const warnings = [...risks, ...remarks, ...tuneQueue(device), ...raiseReadAhead()];
     raiseMinFree();
     if (!wasActive) {
       await runTool('mkswap', ['--label', exportName, device.path]);
