@@ -35,24 +35,7 @@ start_daemon() {
   done
 }
 
-# The process ID of a hardened daemon or of its successor, without starting a program.
-daemon_pid() {
-  local pid name
-  for pid in $(</sys/fs/cgroup/uzram/cgroup.procs); do
-    if read -r name 2>/dev/null <"/proc/$pid/comm" && [ "$name" = node ]; then echo "$pid" && return; fi
-  done
-  return 1
-}
-
 is_serving() { read -r _ 2>/dev/null <$C/zram0/mm_stat; }
-
-# Kills a hardened daemon, and waits for its successor.
-crash_daemon() {
-  local pid
-  pid=$(daemon_pid) && kill -KILL "$pid" || return
-  await gone "$pid"
-  await is_serving
-}
 
 # The number after a name in a table of the kernel's. It is read whole: line by line, bash seeks in the file,
 # which the kernel then writes afresh, and a line is torn if a number before it has changed its width.

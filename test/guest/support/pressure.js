@@ -28,7 +28,7 @@ function judge(scenario, ending, isChecking) {
   return (mustDie ? JUDGES.isKilled : JUDGES.finishes)(ending);
 }
 
-function findProblems({ status, hang, facts }, scenarios, disturbances) {
+function findProblems({ status, hang, facts, output }, scenarios, disturbances) {
   if (status !== 0) return [hang ? `hung: ${hang}` : `the script ended with ${status}`];
   const problems = scenarios.map((scenario) => {
     const ending = Object.fromEntries(
@@ -45,6 +45,7 @@ function findProblems({ status, hang, facts }, scenarios, disturbances) {
   const backingWrites = Number(facts.bd_stat.split(' ')[2]);
   return [
     ...problems,
+    output.includes('replaced: no_daemon') && 'found no daemon to kill',
     facts.bystander !== '0' && `the bystander ended with ${facts.bystander}`,
     facts['swapoff.status'] !== '0' && `swapoff failed: ${facts['swapoff.said']}`,
     !(isOneDaemon ? /^ok .*: [1-9]\d* so far/ : /^ok /).test(facts.freed_slots) &&

@@ -52,6 +52,15 @@ provoke_log_lines() {
   while pause 1; [ ! -e /run/test/stop ]; do echo rubbish 2>/dev/null >$C/zram0/disksize; done
 }
 
+# The daemon stays in this script's cgroup, which may not swap. Finding it there starts no program.
+kill_daemon() {
+  local pid name
+  for pid in $(</sys/fs/cgroup/observer/cgroup.procs); do
+    read -r name 2>/dev/null <"/proc/$pid/comm" && [ "$name" = node ] && kill -KILL "$pid" && await gone "$pid" && return
+  done
+  return 1
+}
+
 # The pauses are long enough, now and then, for a breaker to act.
 replace_daemons() {
   local round started way ways=()
@@ -60,7 +69,7 @@ replace_daemons() {
     pause $((1 + RANDOM % (4 + 4 * round))).$((RANDOM % 10))
     [ ! -e /run/test/scenario-over ] || return 0
     way=${ways[RANDOM % ${#ways[@]}]} started=$SECONDS available=$(meminfo_mib MemAvailable)
-    if [ "$way" = kills ]; then crash_daemon; else uzram reload --socket $S || way=refused_reloads; fi
+    if [ "$way" = kills ]; then kill_daemon || way=no_daemon; else uzram reload --socket $S || way=refused_reloads; fi
     await is_serving
     echo "replaced: $way, with $available MiB available, in $((SECONDS - started)) s"
   done

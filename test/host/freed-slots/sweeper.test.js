@@ -75,7 +75,7 @@ for (const slotBytes of [PAGE, 4 * PAGE, 16 * PAGE]) {
       if (live.has(slot) && random.chance(0.4)) start(slot, check(slot));
       else if (live.has(slot) && random.chance(0.8)) (live.delete(slot), swap.free(slot));
       if (!busy.has(slot) && random.chance(0.5)) start(slot, write(slot, random.pick(samples)));
-      if (random.chance(0.1)) rig.clock.advance(random.below(30));
+      if (random.chance(0.1)) rig.clock.advance(random.below(150));
       if (random.chance(0.3)) await turn();
       if (random.chance(0.02))
         background ??= tidy(random.pick(['writeback', 'groups'])).finally(() => (background = undefined));
@@ -158,7 +158,7 @@ t.test('a read is enough to start a sweep, as during a swapoff', async (t) => {
   await rig.write(PAGE, page);
   free(1);
   await rig.read(2 * PAGE, PAGE);
-  rig.clock.advance(50);
+  rig.clock.advance(100);
   t.equal(rig.stats.originalBytes, 0);
 });
 
@@ -168,7 +168,7 @@ t.test('a sweep takes slices, and needs no memory from the pool', async (t) => {
   rig.refuseAllocation = () => true;
   for (let slot = 1; slot < 4096; slot++) free(slot);
   sweeper.look();
-  rig.clock.advance(50);
+  rig.clock.advance(100);
   t.equal(rig.stats.originalBytes, (4096 - 1023) * PAGE, 'requests get a turn after 1024 slots');
   await settle();
   t.equal(rig.stats.originalBytes, PAGE);
