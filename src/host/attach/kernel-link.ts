@@ -54,7 +54,8 @@ export class KernelLink {
     const { socketPath, settings, exports, nbd, supervisor, log } = options;
     const { conditions, tracker } = supervisor;
     const timeoutSeconds = settings.recoveryTimeoutSeconds;
-    this.ublk = new UblkServer(exports, log, { socketPath, recoverable: settings.recover });
+    // Even without recovery: the kernel would remove a dead daemon's device, whose swap could then never be taken off.
+    this.ublk = new UblkServer(exports, log, { socketPath, recoverable: true });
     this.recovery = new NbdRecovery({ socketPath, timeoutSeconds, exports, server: nbd, conditions, log });
     supervisor.isReconnecting = (path) => this.isResuming || this.recovery.isReconnecting(path);
     this.watch = new AttachmentWatch({
