@@ -119,13 +119,13 @@ export class TcpService {
     };
   }
 
-  /** Resolves once the TLS process has let go of the port. */
+  /** For a stop. It waits for the TLS process, since systemd starts no unit that still has one of its processes. */
   async close(): Promise<void> {
     this.closed = true;
     clearTimeout(this.retryTimer);
     if (!this.channel || this.channel.destroyed) return;
     const patience = sleep(CLOSE_WAIT_MS, undefined, { ref: false });
-    await Promise.race([once(this.channel.end(), 'close').catch(() => undefined), patience]);
+    await Promise.race([once(this.channel.end('stop\n'), 'close').catch(() => undefined), patience]);
     this.channel.destroy();
   }
 

@@ -1,4 +1,5 @@
-// The TLS process. Its argument is a socket to the daemon, which sends it one order, and closes it when it ends.
+// The TLS process. Its argument is a socket to the daemon, which sends it a line with its order, and another at a stop.
+// If the socket only closes, the daemon has crashed or been reloaded.
 
 import { Socket } from 'node:net';
 import { createInterface } from 'node:readline';
@@ -38,8 +39,7 @@ async function start({ files, address, socketPath }: TlsOrder): Promise<void> {
     throw new Error(`cannot listen on ${formatListenAddress(address)}: ${messageOf(error)}`);
   });
   if (!daemon.readable) return proxy.stopListening();
-  // The daemon takes the socket's closing as a sign that the port is free.
-  for (const event of ['end', 'error']) daemon.prependOnceListener(event, () => proxy.stopListening());
+  for (const event of ['end', 'error']) daemon.once(event, () => proxy.stopListening());
   for (const message of credentials.warnings) report({ kind: 'warning', message });
   report({ kind: 'listening', port });
 }
@@ -49,12 +49,12 @@ try {
 } catch {
   // It takes the privileges that the hardening took, so there is then none to shed.
 }
-createInterface({ input: daemon })
-  .on('error', () => daemon.destroy())
-  .once('line', (line) => {
-    start(JSON.parse(line) as TlsOrder).catch((error: unknown) => {
-      report({ kind: 'failure', message: messageOf(error) });
-      daemon.end();
-    });
+const lines = createInterface({ input: daemon }).on('error', () => daemon.destroy());
+lines.once('line', (order) => {
+  lines.once('line', () => process.exit());
+  start(JSON.parse(order) as TlsOrder).catch((error: unknown) => {
+    report({ kind: 'failure', message: messageOf(error) });
+    daemon.end();
   });
+});
 daemon.on('error', () => daemon.destroy());

@@ -15,6 +15,7 @@ import { encode, parseRequest, type Reply } from './protocol.js';
 const MAX_CONNECTIONS = 32;
 const MAX_REQUEST_BYTES = 8192;
 const MAX_CONNECTION_MS = 10_000;
+const ACCEPT_RETRY_MS = 1000;
 
 /** How a daemon shows itself to users other than its owner. */
 export interface PublicAccess {
@@ -33,7 +34,7 @@ export class PublicServer {
   private readonly awaitingRequest = new Set<Socket>();
   private readonly ration = new Ration();
   private readonly file: SocketFile;
-  private readonly stopNotices = onNotice(() => void this.acceptAll());
+  private readonly stopNotices: () => void;
   private isAccepting = false;
   private closed = false;
 
@@ -42,13 +43,14 @@ export class PublicServer {
     private readonly registry: DeviceRegistry,
     private readonly log: Logger,
   ) {
+    // A dead daemon's, since ours holds the control directory's lock.
+    if (lstatSync(access.socketPath, { throwIfNoEntry: false })?.isSocket()) rmSync(access.socketPath);
+    this.file = createSocketFile(access.socketPath, 0o666, MAX_CONNECTIONS);
+    this.stopNotices = onNotice(() => void this.acceptAll());
     try {
-      // A dead daemon's, since ours holds the control directory's lock.
-      if (lstatSync(access.socketPath, { throwIfNoEntry: false })?.isSocket()) rmSync(access.socketPath);
-      this.file = createSocketFile(access.socketPath, 0o666, MAX_CONNECTIONS);
       noticeInput(this.file.fd);
     } catch (error) {
-      this.stopNotices();
+      this.close();
       throw error;
     }
     void this.acceptAll();
@@ -76,6 +78,8 @@ export class PublicServer {
       }
     } catch (error) {
       this.log.debug(`public socket: ${messageOf(error)}`);
+      // Once its queue is full, no notice comes any more.
+      setTimeout(() => void this.acceptAll(), ACCEPT_RETRY_MS).unref();
     }
     this.isAccepting = false;
   }
