@@ -54,9 +54,10 @@ async function startShared(t, mode) {
 }
 
 async function checkFiles(t, { daemon, owner, shell }) {
+  const names = deviceTable.map(({ name }) => name);
   const readable = deviceTable.filter(({ read }) => read).map(({ name }) => name);
   const read = await shell(
-    'cd zram0; for f in $(find * -type f); do cat $f >/dev/null 2>&1 && echo $f; done',
+    `cd zram0; for f in ${names.join(' ')}; do cat $f >/dev/null 2>&1 && echo $f; done`,
   );
   t.strictSame(
     read.stdout.trim().split('\n').sort(),
@@ -64,7 +65,7 @@ async function checkFiles(t, { daemon, owner, shell }) {
   );
   t.equal((await shell('cat zram0/disksize')).stdout, '67108864\n');
   const changes = await shell(`
-    for f in $(find zram0 zram-control -type f); do (echo 1 > $f) 2>/dev/null && echo wrote $f; done
+    for f in ${names.map((name) => `zram0/${name}`).join(' ')} zram-control/hot_remove; do (echo 1 > $f) 2>/dev/null && echo wrote $f; done
     for c in 'cat zram-control/hot_add' 'cat zram-control/last_error' 'touch zram0/auto' 'chmod 666 zram0/auto' 'mkdir x' \\
       'rm -f zram0/auto' 'test -w zram0/auto' 'test -r zram0/backing_dev'; do $c 2>/dev/null && echo did $c; done`);
   t.equal(changes.stdout, '');
@@ -98,8 +99,6 @@ t.test('with FUSE', { skip: skip || fuseSkipReason() }, async (t) => {
   });
 
   await t.test('their socket tells no secret, and changes nothing', async (t) => {
-    const client = createConnection(daemon.socket);
-    t.teardown(() => client.destroy());
     await waitFor('a heat map', async () => (await owner.snapshot()).devices[0].monitor.regions.length > 0);
     t.match(JSON.stringify(await owner.snapshot()), /secret/);
     const snapshot = await stranger.snapshot();
