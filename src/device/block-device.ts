@@ -63,8 +63,5 @@ export interface BlockDevice {
   flush(): void;
 }
 
-/**
- * Told of the range of a client's request, before that takes effect. It may be told twice. `continuesRun` says that
- * the request had already arrived when the listener was told of the one before.
- */
-export type RangeListener = (offset: number, length: number, continuesRun?: boolean) => void;
+/** Told of the range of a client's request, before that takes effect. It may be told twice. */
+export type RangeListener = (offset: number, length: number) => void;

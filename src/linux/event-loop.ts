@@ -34,6 +34,10 @@ export class EventLoop {
     return backendTimeout(this.loop);
   }
 
+  hasInput(): boolean {
+    return poll(this.region.address, 1, 0) > 0;
+  }
+
   /** Sleeps until `fd` or the loop has input, a signal comes or the time is up. Returns whether `fd` has. */
   sleepUntilReadable(fd: number, timeoutMs: number): boolean {
     const { entries } = this;

@@ -1,7 +1,7 @@
 import { type OnReadOpts, Socket } from 'node:net';
 import { constants } from 'node:os';
 import { failureOf, lastErrno, libc } from './libc.js';
-import type { Address } from './memory.js';
+import { type Address, PAGE_BYTES, Region } from './memory.js';
 
 const AF_UNIX = 1;
 const SOCK_STREAM_CLOEXEC = 0x1 | 0x80000;
@@ -16,6 +16,9 @@ const SO_DOMAIN = 39;
 
 /** A stream tells only of whole writes, so a long send goes in pieces, by which its progress shows. */
 const PIECE_BYTES = 256 * 1024;
+
+/** Where peeked bytes go when they are read for the second time. */
+const discarded = new Region(2 * PAGE_BYTES);
 
 type Transfer = (fd: number, address: Address, sizeBytes: number, flags: number) => number;
 const recv = libc.func('intptr_t recv(int, uintptr_t, size_t, int)') as Transfer;
@@ -70,6 +73,15 @@ export class DirectSocket {
   /** What the kernel has taken so far of all that went to `sendLater`. */
   sentLaterBytes = 0;
   private readonly backlog: { bytes: Uint8Array; readonly onSentOrFailed: () => void }[] = [];
+  private peekedBytes = 0;
+  /**
+   * Receives a little, and leaves it in the socket until `removePeeked`. Taking bytes out of a Unix socket wakes
+   * a peer that is waiting to read, for nothing. After the reply, that peer is awake anyway.
+   */
+  readonly peeker = {
+    tryReceive: (address: Address, sizeBytes: number): number =>
+      (this.peekedBytes = this.receive(address, Math.min(sizeBytes, discarded.sizeBytes), MSG_PEEK)),
+  };
 
   constructor(
     readonly fd: number,
@@ -83,8 +95,16 @@ export class DirectSocket {
 
   /** Returns the number of bytes that were waiting, up to `sizeBytes`. */
   tryReceive(address: Address, sizeBytes: number): number {
-    // Once the stream is destroyed, the descriptor's number may belong to another file.
-    return this.stream.destroyed ? 0 : Math.max(0, recv(this.fd, address, sizeBytes, MSG_DONTWAIT));
+    return this.receive(address, sizeBytes, 0);
+  }
+
+  /** Call it before waiting for more, and before the event loop runs. */
+  removePeeked(): void {
+    const { peekedBytes } = this;
+    if (peekedBytes === 0) return;
+    this.peekedBytes = 0;
+    // Bytes that stayed would be taken for new ones.
+    if (this.receive(discarded.address, peekedBytes, 0) !== peekedBytes) this.stream.destroy();
   }
 
   /** Whether bytes, or the end of input, are waiting. It passes no address, so even V8 allocates nothing. */
@@ -119,6 +139,12 @@ export class DirectSocket {
     if (value[0] !== AF_UNIX) return;
     if (!setSocketOption(this.fd, SOL_SOCKET, SO_SNDBUFFORCE, sizeBytes))
       setSocketOption(this.fd, SOL_SOCKET, SO_SNDBUF, sizeBytes);
+  }
+
+  private receive(address: Address, sizeBytes: number, flags: number): number {
+    this.removePeeked();
+    // Once the stream is destroyed, the descriptor's number may belong to another file.
+    return this.stream.destroyed ? 0 : Math.max(0, recv(this.fd, address, sizeBytes, flags | MSG_DONTWAIT));
   }
 
   private sendPiece(): void {

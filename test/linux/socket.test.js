@@ -30,6 +30,18 @@ for (const kind of ['Unix', 'TCP']) {
     client.write('hello');
     await waitFor('input', () => socket.isReadable());
     t.equal(region.bytes.toString('ascii', 0, socket.tryReceive(region.address, 4)), 'hell');
+    client.write(' world');
+    const take = (source, sizeBytes) =>
+      region.bytes.toString('ascii', 0, source.tryReceive(region.address, sizeBytes));
+    t.equal(take(socket.peeker, 1), 'o');
+    t.ok(socket.isReadable(), 'what was peeked at stays in the socket');
+    socket.removePeeked();
+    await waitFor('more input', () => socket.isReadable());
+    t.same(
+      [take(socket.peeker, 2), take(socket.peeker, 1), take(socket, 9)],
+      [' w', 'o', 'rld'],
+      'and never comes twice',
+    );
     const sentBytes = socket.trySend(region.address, region.sizeBytes);
     t.ok(sentBytes > 0 && sentBytes < region.sizeBytes, 'a send takes what fits');
 

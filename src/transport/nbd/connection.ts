@@ -209,6 +209,7 @@ export class Connection implements Link, Borrower {
       }
       const pause = session.advance(deadlineMs);
       outbox.flush();
+      socket.removePeeked();
       if (pause !== Pause.needsInput) return pause;
       const nowMs = performance.now();
       if (nowMs >= deadlineMs) {
@@ -220,7 +221,7 @@ export class Connection implements Link, Borrower {
         (alone && !isKernel && this.isSettled && polling.awaitInput(inbox, socket)) ||
         (inbox.sizeBytes > 0 && inbox.receiveFrom(socket)) ||
         (alone && naps.awaitPayload(inbox, socket)) ||
-        (stays && this.isSettled && stay.awaitInput(socket, nowMs) && inbox.receiveFrom(socket));
+        (stays && this.isSettled && stay.awaitInput(socket, nowMs) && inbox.receiveFrom(socket.peeker));
     } while (received);
     // After a read that filled its buffer, Node reads again without polling other sockets, unless we stop it.
     return landingWasFull ? Pause.outOfTime : Pause.needsInput;

@@ -1,14 +1,23 @@
 import { availableParallelism } from 'node:os';
-import { performance } from 'node:perf_hooks';
+import { CpuDemand } from '../../linux/cpu-demand.js';
 import { EventLoop } from '../../linux/event-loop.js';
 import { PAGE_BYTES } from '../../linux/memory.js';
 import type { DirectSocket } from '../../linux/socket.js';
 import { isRealTime } from '../../linux/threads.js';
 import type { Inbox, Source } from './inbox.js';
-import { ALONE_MS, MAX_NAP_MS, MAX_POLL_BACKOFF, MIN_NAP_MS, NAP_BYTES, POLL_MS, STAY_MS } from './limits.js';
+import {
+  ALONE_MS,
+  MAX_NAP_MS,
+  MAX_POLL_BACKOFF,
+  MIN_NAP_MS,
+  NAP_BYTES,
+  POLL_LOOKS,
+  STAY_MS,
+} from './limits.js';
 
-/** Reading the clock makes garbage, and each collection would show in the tail latency. */
-const LOOKS_PER_CLOCK_READING = 16;
+interface Pollable {
+  isReadable(): boolean;
+}
 
 /**
  * Decides whether a connection that has answered everything stays on for the client's next request. That saves
@@ -32,21 +41,27 @@ export class RequestPolling {
     return nowMs >= this.aloneFromMs;
   }
 
-  /** Returns whether input came. It polls for about POLL_MS at most, and ever more rarely while that does not pay. */
-  awaitInput(inbox: Inbox, source: Source & { isReadable(): boolean }): boolean {
+  /** Takes what input there is, or polls for some. Returns whether any came. */
+  awaitInput(inbox: Inbox, source: Source & Pollable): boolean {
     if (!this.clientRunsMeanwhile) return false;
-    if (inbox.receiveFrom(source)) return true;
-    if (this.pollsToPassUp > 0) {
-      this.pollsToPassUp--;
-      return false;
-    }
-    const deadlineMs = performance.now() + POLL_MS;
-    while (performance.now() < deadlineMs) {
-      for (let look = 0; look < LOOKS_PER_CLOCK_READING; look++) {
-        if (!source.isReadable()) continue;
-        this.backoff >>= 1;
-        return inbox.receiveFrom(source);
-      }
+    return (
+      inbox.receiveFrom(source) || (this.isWorthTrying() && this.poll(source) && inbox.receiveFrom(source))
+    );
+  }
+
+  /** It says so ever more rarely while polls are in vain. */
+  isWorthTrying(): boolean {
+    if (this.pollsToPassUp === 0) return this.clientRunsMeanwhile;
+    this.pollsToPassUp--;
+    return false;
+  }
+
+  /** Returns whether input came. */
+  poll(source: Pollable): boolean {
+    for (let look = 0; look < POLL_LOOKS; look++) {
+      if (!source.isReadable()) continue;
+      this.backoff >>= 1;
+      return true;
     }
     this.pollsToPassUp = this.backoff;
     this.backoff = Math.min(MAX_POLL_BACKOFF, 2 * this.backoff + 1);
@@ -56,26 +71,39 @@ export class RequestPolling {
 
 /**
  * A program that faults sends one request, and waits for the reply. A trip through the event loop for each costs
- * as much as serving it, and polling would take the CPU that the program needs. So the kernel's connection sleeps
- * on its socket, in the event loop's place.
+ * as much as serving it, so the kernel's connection waits on its socket in the event loop's place.
  */
 export class Stay {
   private readonly loop = new EventLoop();
   private timerDueMs = 0;
+  /** Unknown until the first wait, which follows a reply: then the program that it wakes is counted too. */
+  private mayPoll: boolean | undefined = undefined;
 
-  constructor(private readonly longestMs = STAY_MS) {}
+  constructor(
+    private readonly polling: RequestPolling,
+    private readonly cpus: Pick<CpuDemand, 'look'> = new CpuDemand(),
+    private readonly longestMs = STAY_MS,
+  ) {}
 
   /** Returns when the stay must end. What its requests set going, such as a promise or a timer, waits until then. */
   begin(nowMs: number): number {
     const restMs = this.loop.restMs();
     this.timerDueMs = restMs < 0 ? Infinity : nowMs + restMs;
+    this.mayPoll = undefined;
     return Math.min(this.timerDueMs, nowMs + this.longestMs);
   }
 
   /** Returns whether input came before the event loop had something to do. */
-  awaitInput({ fd, stream }: DirectSocket, nowMs: number): boolean {
+  awaitInput(socket: DirectSocket, nowMs: number): boolean {
+    const { loop, polling } = this;
     const timeoutMs = Math.min(this.longestMs, this.timerDueMs - nowMs);
-    return timeoutMs > 0 && !stream.destroyed && this.loop.sleepUntilReadable(fd, Math.ceil(timeoutMs));
+    if (timeoutMs <= 0 || socket.stream.destroyed) return false;
+    // A real-time thread gives way to nobody, so it polls only on a CPU that nobody else wants.
+    if (polling.isWorthTrying() && (this.mayPoll ??= this.cpus.look() === 'met')) {
+      if (loop.hasInput()) return socket.isReadable();
+      if (polling.poll(socket)) return true;
+    }
+    return loop.sleepUntilReadable(socket.fd, Math.ceil(timeoutMs));
   }
 }
 

@@ -66,8 +66,11 @@ export const PAUSE_GRACE_MS = 250;
 /** How long one connection may keep the thread before timers, control and other clients run. */
 export const TURN_MS = 1;
 
-/** How long to poll for a client's next request before sleeping. Zero turns polling off. */
-export const POLL_MS = 0.05;
+/**
+ * How often to look for a client's next request before sleeping. That takes about 50 µs, and longer on a slow machine,
+ * where the client is slower too. Zero turns polling off.
+ */
+export const POLL_LOOKS = 128;
 
 /** Each poll in vain doubles the number of chances that are passed up, as far as this. */
 export const MAX_POLL_BACKOFF = 1024;

@@ -58,6 +58,7 @@ export class NbdServer {
   ) {
     const allLimits = { ...CONNECTION_LIMITS, ...limits };
     const buffers = new ConnectionBuffers();
+    const polling = new RequestPolling();
     this.admission = new Admission(allLimits);
     this.host = {
       exports,
@@ -65,8 +66,8 @@ export class NbdServer {
       buffers,
       budget: new Budget(buffers, this.connections, allLimits.stallMs),
       landing: new Region(LANDING_BYTES),
-      polling: new RequestPolling(),
-      stay: new Stay(),
+      polling,
+      stay: new Stay(polling),
       naps: new PayloadNaps(),
       paused: false,
       onPausedTurn: () => {},
@@ -169,7 +170,8 @@ export class NbdServer {
     }));
   }
 
-  private acceptFrom(listeningFd: number): void {
+  /** Takes a socket that listens already, and closes it in the end. */
+  acceptFrom(listeningFd: number): void {
     const warn = (error: unknown): void => this.log.warn({ err: error }, 'cannot accept an NBD client');
     const accept = (fd: number, address: string | undefined): void => {
       try {
