@@ -7,7 +7,6 @@ t.setTimeout(TIMEOUT_MS);
 
 const SCRIPT = String.raw`
 set -u
-tries=0
 show() { echo "<$1>"; shift; "$@" 2>&1; echo "<exit $?>"; }
 S=/run/uzram/nbd.sock C=/run/uzram/control
 busybox ip link set lo up
@@ -29,9 +28,9 @@ mkdir /sys/fs/cgroup/small && echo 8M > /sys/fs/cgroup/small/memory.high
 show 'early client, once it is swap' timeout 120 cat <&3
 show 'late client' qemu-io -f raw -c 'read 0 4k' nbd://127.0.0.1/zram0
 show status bin/uzram status --json
-mkdir /run/program && mount --bind . /run/program
-as_nobody() { (cd /run/program; setpriv --reuid nobody --regid nogroup --clear-groups "$@"); }
-show 'status for nobody' as_nobody bin/uzram status
+as_nobody() { setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
+# The checkout may be private. The capability lets it be read, and opens no socket.
+show 'status for nobody' as_nobody --{inh,ambient}-caps=+dac_read_search bin/uzram status
 show 'files for nobody' as_nobody cat $C/zram0/{disksize,block_state}
 show 'doctor without discard' bin/uzram doctor | tee /run/findings
 grep -A1 '^problem *discard' /run/findings | sed -n 's/.*fix: //p' | sh
@@ -78,13 +77,12 @@ openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=l
 cp $T/server-cert.pem $T/ca-cert.pem
 bin/uzram serve --socket $T/s --size 8M --listen 127.0.0.1:10810 --tls-certificates $T --tls-verify-peer 2>/run/log2 >/dev/null &
 until [ -S $T/s ]; do kill -0 $! || exit; sleep 0.2; done
-show 'TLS process' ps -L -o cls= -p "$(pgrep -f tls-main.js)"
-nbd-client 127.0.0.1 10810 /dev/nbd2 -N zram0 -nonetlink -certfile $T/server-cert.pem -keyfile $T/server-key.pem \
+show 'TLS process' ps -L -o cls= -p "$(pgrep -nf 'tls-mai[n].js')"
+nbd-client 127.0.0.1 10810 /dev/nbd2 -N zram0 -certfile $T/server-cert.pem -keyfile $T/server-key.pem \
   -cacertfile $T/ca-cert.pem -tlshostname localhost
-until [ -e /sys/block/nbd2/pid ] || [ $((++tries)) -gt 300 ]; do sleep 0.2; done
 echo through-tls | dd of=/dev/nbd2 bs=4k conv=sync,fsync status=none
 show 'nbd-client with TLS' sh -c "dd if=/dev/nbd2 bs=4k count=1 iflag=direct status=none | head -n 1"
-nbd-client -nonetlink -d /dev/nbd2
+nbd-client -d /dev/nbd2
 `;
 
 t.test(
