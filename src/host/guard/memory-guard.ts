@@ -6,7 +6,7 @@ import { ResumeTimer } from '../../linux/own-process.js';
 import { StallBreaker } from './stall-breaker.js';
 
 /** The words that the two threads share. */
-export const Word = { beat: 0, floorChunks: 1, kills: 2, never: 3 } as const;
+export const Word = { beat: 0, floorChunks: 1, kills: 2, stop: 3 } as const;
 
 export interface WatchdogData {
   readonly words: Int32Array;
@@ -19,19 +19,18 @@ export interface WatchdogData {
  */
 export class Watchdog {
   private readonly words = new Int32Array(new SharedArrayBuffer(16));
-  private readonly worker: Worker;
 
   constructor(
     private readonly warn: (message: string) => void,
     sysrqPath = '/proc/sysrq-trigger',
   ) {
     const workerData: WatchdogData = { words: this.words, sysrqFd: openSync(sysrqPath, 'r+') };
-    this.worker = new Worker(new URL('watchdog-main.js', import.meta.url), {
+    const worker = new Worker(new URL('watchdog-main.js', import.meta.url), {
       workerData,
       resourceLimits: { maxYoungGenerationSizeMb: 2 },
     });
-    this.worker.on('error', (error) => warn(`the watchdog thread ended: ${error.message}`));
-    this.worker.on('exit', () => closeSync(workerData.sysrqFd)).unref();
+    worker.on('error', (error) => warn(`the watchdog thread ended: ${error.message}`));
+    worker.on('exit', () => closeSync(workerData.sysrqFd)).unref();
   }
 
   /** The serving thread calls this every second, with the free memory under which the reserve counts as spent. */
@@ -42,8 +41,10 @@ export class Watchdog {
     this.warn("the daemon stood still for lack of memory, and called the kernel's OOM killer");
   }
 
+  /** Terminating a thread that is loading koffi can abort the process. */
   stop(): void {
-    void this.worker.terminate();
+    Atomics.store(this.words, Word.stop, 1);
+    Atomics.notify(this.words, Word.stop);
   }
 }
 

@@ -28,7 +28,7 @@ let looks = 0;
 
 /** With `armed` 0 it does all the same, but never kills. */
 function look(sleepMs: number, armed: number): void {
-  Atomics.wait(words, Word.never, 0, sleepMs);
+  Atomics.wait(words, Word.stop, 0, sleepMs);
   const isLow = freeMemoryChunks() < Atomics.load(words, Word.floorChunks) ? 1 : 0;
   const newBeat = Atomics.load(words, Word.beat);
   const isStuck = isLow & (newBeat === beat ? armed : 0);
@@ -44,4 +44,4 @@ function look(sleepMs: number, armed: number): void {
 // until it has been through all of that. Both must be behind us before memory is short.
 for (let round = 0; round < WARM_UP_LOOKS; round++) look(0, 0);
 for (let round = 0; round < WARM_UP_ARRAYS; round++) new Array<number>(8192).fill(round, 0, 1);
-for (;;) look(LOOK_EVERY_MS, 1);
+while (Atomics.load(words, Word.stop) === 0) look(LOOK_EVERY_MS, 1);
