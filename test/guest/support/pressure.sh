@@ -56,7 +56,9 @@ provoke_log_lines() {
 kill_daemon() {
   local pid name
   for pid in $(</sys/fs/cgroup/observer/cgroup.procs); do
-    read -r name 2>/dev/null <"/proc/$pid/comm" && [ "$name" = node ] && kill -KILL "$pid" && await gone "$pid" && return
+    read -r name 2>/dev/null <"/proc/$pid/comm" && [ "$name" = node ] && kill -KILL "$pid" || continue
+    await gone "$pid"
+    return 0
   done
   return 1
 }
