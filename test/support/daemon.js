@@ -121,8 +121,8 @@ export function spawnDaemon(t, args = [], options = {}) {
     child,
     /** Of the first process. */
     pid: child.pid,
-    /** Of the daemon that serves now. During a reload it may be either. */
-    currentPid: () => pidsOf('serve')[0],
+    /** Of the daemon that serves now. During a reload it may be either. A child that it is starting has one thread. */
+    currentPid: () => pidsOf('serve').find((pid) => !/^Threads:\t1$/m.test(readProcessFile(pid, 'status'))),
     keeperPids: () => pidsOf('uzram-keeper'),
     /** Every process that it has started, itself included. */
     family: () => findFamily(family).map(({ pid }) => pid),

@@ -16,9 +16,6 @@ import type { Keeper } from './keeper.js';
 import type { Parcel } from './parcel.js';
 import { programEnvironment, serveWords, takeover, TAKEOVER_VARIABLE } from './program.js';
 
-const START_LIMIT_MS = 60_000;
-/** For all the time in which requests wait. */
-const PAUSE_LIMIT_MS = 30_000;
 const PIECE_BYTES = 32 * 1024;
 const MAX_COMPLAINT_CHARACTERS = 4096;
 
@@ -55,7 +52,6 @@ function reasonIn(complaint: string): string | undefined {
 
 class EndedError extends Error {}
 
-const HANDING_OVER = 'handing the devices over';
 const tooSlow = (what: string, limitMs: number): Error => new Error(`${what} took over ${limitMs / 1000} s`);
 
 /** The new daemon, until it has the devices. Its standard error comes here, so that even Node's own is heard. */
@@ -94,9 +90,9 @@ class Successor {
   }
 
   /** It blocks on purpose: whatever this process read from a connection from now on would be lost to the other. */
-  handOver(connections: readonly ConnectionToHandOver[], deadlineMs: number): void {
+  handOver(connections: readonly ConnectionToHandOver[], deadlineMs: number, tooLate: Error): void {
     const block = (state: 'readable' | 'writable'): void => {
-      if (!blockUntil(state, this.channel, deadlineMs)) throw tooSlow(HANDING_OVER, PAUSE_LIMIT_MS);
+      if (!blockUntil(state, this.channel, deadlineMs)) throw tooLate;
     };
     const send = (message: ChannelMessage, fds: number[] = []): void => {
       block('writable');
@@ -168,24 +164,29 @@ export class Reloader {
     interrupted.catch(() => {});
     const unlessInterrupted = <Result>(step: Promise<Result>): Promise<Result> =>
       Promise.race([interrupted, step]);
-    const limit = (limitMs: number, what: string): (() => void) =>
-      systemClock.after(limitMs, () => this.interrupt(tooSlow(what, limitMs)));
+    const limit = (limitMs: number, error: Error): (() => void) =>
+      systemClock.after(limitMs, () => this.interrupt(error));
+
+    const startLimitMs = 1000 * parcel.note.settings.recoveryTimeoutSeconds;
+    // Requests wait for all of this one, and must not come near the kernel's own limit.
+    const pauseLimitMs = startLimitMs / 2;
 
     await keeper.start();
     if (keeper.lifeline === undefined) throw new Error('the daemon has no keeper: see its log');
     const successor = await Successor.start(parcel, keeper.lifeline);
-    let cancelLimit = limit(START_LIMIT_MS, 'starting the new daemon');
+    let cancelLimit = limit(startLimitMs, tooSlow('starting the new daemon', startLimitMs));
     let isPaused = false;
     let standIn: number | undefined;
     try {
       output.logger.info(`reloading: process ${successor.pid} is to take over`);
       await unlessInterrupted(Promise.all([successor.becomeReady(), output.flush()]));
       cancelLimit();
-      cancelLimit = limit(PAUSE_LIMIT_MS, HANDING_OVER);
-      const deadlineMs = performance.now() + PAUSE_LIMIT_MS;
+      const tooLate = tooSlow('handing the devices over', pauseLimitMs);
+      cancelLimit = limit(pauseLimitMs, tooLate);
+      const deadlineMs = performance.now() + pauseLimitMs;
       standIn = this.prepareStandIn();
       isPaused = true;
-      successor.handOver(await unlessInterrupted(service.pause()), deadlineMs);
+      successor.handOver(await unlessInterrupted(service.pause()), deadlineMs, tooLate);
     } catch (error) {
       cancelLimit();
       const reason = await successor.kill();

@@ -20,6 +20,8 @@ fact install.state "$(systemctl is-active uzram)"
 fact install.released_swapoff "$(node /usr/lib/uzram/dist/daemon/swap/apart-main.js /run/uzram/nbd.sock)"
 echo 'swap-priority = 42' >/etc/uzram.conf.edit
 sed -i '/^\[zram0\]/r /etc/uzram.conf.edit' /etc/uzram.conf
+# An emulated Node.js can be slow to start.
+printf '[uzram]\nrecovery-timeout = 600\n' >>/etc/uzram.conf
 systemctl enable --now uzram || exit
 fact start.swaps "$(tail -n +2 /proc/swaps | xargs)"
 

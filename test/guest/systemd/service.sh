@@ -64,7 +64,7 @@ fact crowded.swaps_seen "$(swaps_seen_by systemd-suspend)"
 fact crowded.reason "$(journalctl --quiet --output cat --unit uzram-sleep | grep 'cannot sleep')"
 
 step restart
-printf 'set!size = echo 32\r\n[zram1]\r\nZRAM-Size = size\r\nmount-point = /srv/ram disk\r\nfs-type = ext4\r\ntransport = ublk\r\n' | install -D /dev/stdin /etc/uzram.conf.d/disk.conf
+printf 'set!size = echo 32\r\n[uzram]\r\nrecovery-timeout = 600\r\n[zram1]\r\nZRAM-Size = size\r\nmount-point = /srv/ram disk\r\nfs-type = ext4\r\ntransport = ublk\r\n' | install -D /dev/stdin /etc/uzram.conf.d/disk.conf
 systemctl restart --no-block uzram
 restarted_at=$SECONDS
 explains() { property StatusText | grep -q -e 'do not fit' -e 'killed by'; }
