@@ -10,12 +10,13 @@ import {
 } from '../config/paths.js';
 import { errnoCodeOf, messageOf } from '../linux/errno.js';
 import { tryLockFile } from '../linux/files.js';
-import { MAX_SOCKET_PATH_BYTES, probeSocket } from '../linux/unix-sockets.js';
+import { createSocketFile, MAX_SOCKET_PATH_BYTES, probeSocket } from '../linux/unix-sockets.js';
 import type { Cleanups } from './cleanups.js';
 import type { Parcel } from './recovery/parcel.js';
 import { takeover } from './recovery/program.js';
 
 const MAX_LINKS = 40;
+const LISTENER = 'listener';
 
 /** Refuses paths that could never work together, without touching any. */
 export function checkPaths(socketPath: string, controlPath: string): void {
@@ -89,6 +90,24 @@ async function removeStaleSocket(path: string): Promise<void> {
   rmSync(path);
 }
 
+const inodeAt = (path: string): string | undefined =>
+  lstatSync(path, { bigint: true, throwIfNoEntry: false })?.ino.toString();
+
+function hasOwnSocket(socketPath: string, parcel: Parcel | undefined): boolean {
+  return parcel?.note.socketInode !== undefined && parcel.note.socketInode === inodeAt(socketPath);
+}
+
+/** The listening NBD socket. It lasts from one daemon to the next, so that a client who comes between them waits. */
+export function openSocket(socketPath: string, cleanups: Cleanups, parcel: Parcel | undefined): number {
+  const inherited = hasOwnSocket(socketPath, parcel) ? parcel?.find(LISTENER) : undefined;
+  const fd = inherited ?? createSocketFile(socketPath).fd;
+  const socketInode = inodeAt(socketPath);
+  cleanups.add(() => (inodeAt(socketPath) === socketInode ? rmSync(socketPath, { force: true }) : undefined));
+  parcel?.hold(LISTENER, fd);
+  parcel?.amend({ socketInode });
+  return fd;
+}
+
 function linkControlToSocket(link: string, controlPath: string, cleanups: Cleanups): void {
   try {
     symlinkSync(controlPath, link);
@@ -112,7 +131,7 @@ export async function claimPaths(
 ): Promise<void> {
   const link = controlLinkPath(socketPath);
   lock(socketPath, '--socket', cleanups, parcel);
-  await removeStaleSocket(socketPath);
+  if (!hasOwnSocket(socketPath, parcel)) await removeStaleSocket(socketPath);
   if (linkTarget(link) !== undefined) rmSync(link);
 
   lock(followLinks(controlPath), '--control', cleanups, parcel);

@@ -13,7 +13,7 @@ import { messageOf } from '../linux/errno.js';
 import { residentBytes } from '../linux/state-file.js';
 import type { Exports } from '../transport/exports.js';
 import { NbdServer } from '../transport/nbd/server.js';
-import { checkPaths, claimPaths } from './claim-paths.js';
+import { checkPaths, claimPaths, openSocket } from './claim-paths.js';
 import { Cleanups } from './cleanups.js';
 import { type DaemonDescription, packageVersion } from './description.js';
 import { addDevices, createRegistry, exportsOf, type OnLeftOut, startDevices } from './devices.js';
@@ -179,7 +179,7 @@ async function startAfresh(options: StartOptions): Promise<[Parts, Control]> {
   // The kernel may have chosen it.
   if (settings.listen) parcel?.amend({ port: Number(parts.tcp.describe().listen?.split(':').at(-1)) });
   await parts.keeper.start();
-  await parts.server.listen({ path: socketPath });
+  parts.server.acceptFrom(openSocket(socketPath, cleanups, parcel));
   return [parts, control];
 }
 
@@ -199,12 +199,10 @@ async function startAsSuccessor(options: StartOptions): Promise<[Parts, Control 
     if (takeover === 'recovery' && isUnused && (wasClearedAway || !existsSync(socketPath)))
       options.onAbandoned();
   });
-  const hasPaths = await claimPaths(socketPath, controlPath, pathCleanups, parcel).then(
-    () => true,
-    logFailure,
-  );
   // Before the control socket, so that whoever gets an answer there can use the devices.
-  if (hasPaths) await parts.server.listen({ path: socketPath }).catch(logFailure);
+  const hasPaths = await claimPaths(socketPath, controlPath, pathCleanups, parcel)
+    .then(() => parts.server.acceptFrom(openSocket(socketPath, pathCleanups, parcel)))
+    .then(() => true, logFailure);
   await parts.tcp.start(true);
   const control = hasPaths ? await openControl(options, parts).catch(logFailure) : undefined;
   cleanups.add(() => control?.close());

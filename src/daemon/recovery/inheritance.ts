@@ -2,6 +2,7 @@
 
 import { closeSync } from 'node:fs';
 import { Socket } from 'node:net';
+import { controlSocketPath } from '../../config/paths.js';
 import { systemClock } from '../../linux/clock.js';
 import { duplicateOnto } from '../../linux/exec.js';
 import { receiveMessage, sendMessage, whenReadable } from '../../linux/messages.js';
@@ -60,10 +61,11 @@ async function receiveConnections(): Promise<ConnectionToHandOver[] | undefined>
 export async function inherit(parcel: Parcel, file: StateFile): Promise<ConnectionToHandOver[] | undefined> {
   if (takeover === 'reload') say({ kind: 'ready' });
   const connections = takeover === 'reload' ? await receiveConnections() : undefined;
+  const { controlPath, socketPath } = parcel.note.settings;
   for (let checks = 1; !file.own(); checks++) {
     // A crash while one keeper relieves another starts two daemons. This exit code ends the second's keeper.
     const isDue = checks % OWNER_CHECKS_PER_PROBE === 0;
-    if (isDue && !(await probeSocket(parcel.note.settings.socketPath))) exitImmediately(0);
+    if (isDue && !(await probeSocket(controlSocketPath(controlPath, socketPath)))) exitImmediately(0);
     await systemClock.pause(OWNER_CHECK_MS);
   }
   parcel.read();

@@ -22,6 +22,8 @@ export interface Note {
   readonly recoveredAtMs?: number;
   /** The TCP port, if the kernel chose it. */
   readonly port?: number;
+  /** Of the file that leads to the listening socket. */
+  readonly socketInode?: string;
   readonly isStopping?: boolean;
 }
 

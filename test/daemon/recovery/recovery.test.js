@@ -69,9 +69,10 @@ t.test('the keeper goes on trying while no daemon can start', async (t) => {
   daemon.install('throw new Error("half installed")');
   const recovered = daemon.crash();
   await daemon.waitForLog(/Error: half installed/);
+  const early = holdsData(daemon.socket);
   daemon.install('');
   await recovered;
-  t.ok(await holdsData(daemon.socket));
+  t.ok(await early, 'a client that connects meanwhile waits');
 });
 
 const FAILURES = {

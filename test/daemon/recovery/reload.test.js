@@ -117,6 +117,7 @@ t.test('every release must take over from a parcel of version 1', async (t) => {
   const note = fs
     .readFileSync(join(import.meta.dirname, 'note-1.json'), 'utf8')
     .replaceAll('/FOLDER', directory);
+  fs.writeFileSync(join(directory, 'nbd.sock.lock'), '');
   const [parcel, sender] = messagePair();
   sendMessage(sender, `{ "version": 1, "note": ${note}, "names": ["sender"] }`, [sender]);
   const daemon = spawnDaemon(t, [], { directory, env: { UZRAM_TAKEOVER: 'recovery' }, fds: [parcel] });

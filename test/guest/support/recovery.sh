@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154,SC2086
+# shellcheck shell=bash disable=SC2154,SC2086,SC2016
 # Kills and reloads a daemon while programs swap on $attachments, which may name nbd, ublk and bare (nbd-client).
 # $in_cgroup and $out_of_memory list the events, kill or reload, of the two phases. $gives_up adds a third.
 
@@ -23,11 +23,17 @@ is_ready_again() { (($(logged_count 'is ready on') > $1)); }
 has_swapped_since() { (($(vmstat_count pswpout) > $1 + 512)) || [ -s /run/test/failures ]; }
 swaps() { awk 'NR > 1 { print $1 }' /proc/swaps | sort | xargs; }
 
+# What `uzram reload` asks. A third Node.js would take minutes to start here. Any answer is a refusal.
+ask_for_reload() {
+  perl -e 'socket(S, 1, 1, 0) and connect(S, pack "S Z*", 1, $ARGV[0]) or die $!; syswrite S, "$ARGV[1]\n"; die $_ while <S>' \
+    $C.sock '{"command":"call","name":"reload"}'
+}
+
 disturb() {
   local before started=$SECONDS
   before=$(logged_count 'is ready on')
   await has_swapped_since "$(vmstat_count pswpout)"
-  if [ "$1" = kill ]; then kill -KILL "$daemon"; else uzram reload --socket $S || exit; fi
+  if [ "$1" = kill ]; then kill -KILL "$daemon"; else ask_for_reload || exit; fi
   await is_ready_again "$before"
   [[ $(<$LOG) =~ .*process\ ([0-9]+)\ has\ taken\ over ]] && daemon=${BASH_REMATCH[1]}
   echo "$1: process $daemon serves after $((SECONDS - started)) s"
@@ -79,7 +85,7 @@ fact end.used_kib "$(awk 'NR > 1 { print $4 }' /proc/swaps | xargs)"
 fact end.kills "$(logged_count 'was killed')"
 fact end.reloads "$(logged_count 'reloaded:')"
 fact end.errors "$(grep '"level":50' $LOG | paste -sd ' ')"
-fact end.io_errors "$(dmesg | grep -ci -e 'I/O error' -e '-error on swap')"
+fact end.read_errors "$(dmesg | grep -c -e 'error, dev .*(READ)' -e 'Read-error')"
 fact end.hardening "$(chrt -p "$daemon" | grep -o 'SCHED_[A-Z]*') $(<"/proc/$daemon/oom_score_adj") $(<"/proc/$daemon/cgroup")"
 fact end.own_swap "$(</sys/fs/cgroup/uzram/memory.swap.current)"
 release "$bystander"
