@@ -1,3 +1,4 @@
+import { START_GUARD_PERL } from '../../host/guard/start-guard.js';
 import { STOP_DEVICES_PERL } from '../../transport/ublk/last-resort.js';
 import { KEEPER_VARIABLE, programWords, serveWords, TAKEOVER_VARIABLE } from './program.js';
 
@@ -28,13 +29,15 @@ stopping=
 start_clock
 while has_time; do
   serving=
+  guard=$(perl -e ${quoted(START_GUARD_PERL)} $$ 3<&- 4>&-)
   ${TAKEOVER_VARIABLE}=recovery ${KEEPER_VARIABLE}=$$ ${quoted(...serveWords)} 2>&4 4>&- &
   daemon=$!
   while [ -z "$serving" ] && kill -0 $daemon; do
-    has_time || { kill -KILL $daemon; break 2; }
+    has_time || { kill -KILL $daemon; kill $guard; break 2; }
     sleep 0.5 >/dev/null 3<&- 4>&- &
     wait $!
   done
+  kill $guard
   woken=1
   while [ -n "$woken" ]; do
     woken=
