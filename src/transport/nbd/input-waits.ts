@@ -1,4 +1,5 @@
 import { availableParallelism } from 'node:os';
+import { performance } from 'node:perf_hooks';
 import { CpuDemand } from '../../linux/cpu-demand.js';
 import { EventLoop } from '../../linux/event-loop.js';
 import { PAGE_BYTES } from '../../linux/memory.js';
@@ -12,8 +13,12 @@ import {
   MIN_NAP_MS,
   NAP_BYTES,
   POLL_LOOKS,
+  POLL_MS,
   STAY_MS,
 } from './limits.js';
+
+/** Reading the clock makes garbage, and each collection would show in the tail latency. */
+const LOOKS_PER_CLOCK_READING = 16;
 
 interface Pollable {
   isReadable(): boolean;
@@ -45,7 +50,8 @@ export class RequestPolling {
   awaitInput(inbox: Inbox, source: Source & Pollable): boolean {
     if (!this.clientRunsMeanwhile) return false;
     return (
-      inbox.receiveFrom(source) || (this.isWorthTrying() && this.poll(source) && inbox.receiveFrom(source))
+      inbox.receiveFrom(source) ||
+      (this.isWorthTrying() && this.poll(source, performance.now() + POLL_MS) && inbox.receiveFrom(source))
     );
   }
 
@@ -57,8 +63,15 @@ export class RequestPolling {
   }
 
   /** Returns whether input came. */
-  poll(source: Pollable): boolean {
+  poll(source: Pollable, untilMs?: number): boolean {
     for (let look = 0; look < POLL_LOOKS; look++) {
+      if (
+        untilMs !== undefined &&
+        look % LOOKS_PER_CLOCK_READING === 0 &&
+        look > 0 &&
+        performance.now() >= untilMs
+      )
+        break;
       if (!source.isReadable()) continue;
       this.backoff >>= 1;
       return true;

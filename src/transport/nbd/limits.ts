@@ -66,11 +66,11 @@ export const PAUSE_GRACE_MS = 250;
 /** How long one connection may keep the thread before timers, control and other clients run. */
 export const TURN_MS = 1;
 
-/**
- * How often to look for a client's next request before sleeping. That takes about 50 µs, and longer on a slow machine,
- * where the client is slower too. Zero turns polling off.
- */
+/** How often to look for the next request before sleeping. A slow machine's client is slow too, so it is a count. */
 export const POLL_LOOKS = 128;
+
+/** Connections other than the kernel's poll without asking whether a CPU is spare, and so for no longer than this. */
+export const POLL_MS = 0.05;
 
 /** Each poll in vain doubles the number of chances that are passed up, as far as this. */
 export const MAX_POLL_BACKOFF = 1024;
