@@ -1,6 +1,6 @@
 import { type Address, copyMemory, PAGE_BYTES } from '../linux/memory.js';
 import type { State } from '../linux/state.js';
-import { RUNS_SHARE_PAGES, Segment, SEGMENT_RUNS, SEGMENT_RUNS_LOG2 } from './segment.js';
+import { Segment, SEGMENT_RUNS, SEGMENT_RUNS_LOG2 } from './segment.js';
 
 const RUN_IN_SEGMENT = SEGMENT_RUNS - 1;
 
