@@ -1,4 +1,4 @@
-import { closeSync, readSync } from 'node:fs';
+import { closeSync } from 'node:fs';
 import koffi from 'koffi';
 import { Entry, IoUring, putUint64, RingOperation } from '../../linux/io-uring.js';
 import { failureOf, libc } from '../../linux/libc.js';
@@ -14,6 +14,7 @@ const SELF = 0;
 const Wake = { timer: 0, eventLoop: 1, ignored: 2 } as const;
 
 const eventfd = libc.func('int eventfd(unsigned int, int)') as (value: number, flags: number) => number;
+const clearEventFd = libc.func('int eventfd_read(int, void *)');
 const poll = libc.func('int poll(void *, unsigned long, int)') as (
   fds: Int32Array,
   count: number,
@@ -55,12 +56,16 @@ export class RingLoop {
   readonly ring: IoUring;
   private readonly eventLoop = bindEventLoop();
   private readonly eventFd = eventfd(0, EFD_NONBLOCK_CLOEXEC);
+  private readonly eventCount = new Int32Array(2);
   private readonly pollFds = Int32Array.of(this.eventFd, POLLIN, this.eventLoop.fd, POLLIN);
   private readonly scratch = new Region(PAGE_BYTES);
   private readonly timespec = new Int32Array(this.scratch.buffer, 0, 4);
   private readonly owners: (RingOwner | undefined)[] = [undefined];
   private readonly isArmed = [false, false, false];
   private isStaying = false;
+  /** Whether an owner had a completion in this turn, and in the last. After one that did, more are likely. */
+  private hasServed = false;
+  private isBusy = false;
   private nextTurn: NodeJS.Immediate;
   /** An event loop with nothing to wait for would never let the thread rest. */
   private readonly keepAlive: NodeJS.Timeout;
@@ -99,14 +104,20 @@ export class RingLoop {
   /** Cuts short the entry just prepared, which must be LINKED. Submits both. */
   limitLastEntry(limitMs: number): void {
     this.prepareTimer(RingOperation.linkedTimeout, Wake.ignored, limitMs);
+    this.ring.submit();
   }
 
   private readonly takeTurn = (): void => {
     if (!this.owners.some(Boolean)) return this.close();
     this.nextTurn = setImmediate(this.takeTurn);
     this.isStaying = true;
-    const hasServed = this.serveBatch(0) || (this.rest() && this.serveBatch(0));
-    if (hasServed && this.isStaying) this.stay();
+    this.hasServed = false;
+    if (!this.isBusy || !this.stay()) {
+      this.serveBatch(0);
+      if (!this.hasServed && this.rest()) this.serveBatch(0);
+      if (this.hasServed && this.isStaying) this.stay();
+    }
+    this.isBusy = this.hasServed;
     this.ring.submit();
   };
 
@@ -118,8 +129,7 @@ export class RingLoop {
     return restMs;
   }
 
-  /** Returns whether any owner had a completion. */
-  private serveBatch(awaitedCount: 0 | 1): boolean {
+  private serveBatch(awaitedCount: 0 | 1): void {
     const { ring, owners } = this;
     let hasServed = false;
     ring.enter(awaitedCount);
@@ -132,8 +142,9 @@ export class RingLoop {
         hasServed = true;
       }
     }
-    if (hasServed) for (let id = 1; id < owners.length; id++) owners[id]?.serve?.();
-    return hasServed;
+    if (!hasServed) return;
+    this.hasServed = true;
+    for (let id = 1; id < owners.length; id++) owners[id]?.serve?.();
   }
 
   /** Not in the ring, where most kernels count a sleep as waiting for I/O. Returns whether the ring has news. */
@@ -141,14 +152,15 @@ export class RingLoop {
     const restMs = this.restMs();
     if (restMs === 0 || this.ring.unsubmittedCount > 0) return false;
     if (poll(this.pollFds, 2, restMs) <= 0 || this.pollFds[1] >>> 16 === 0) return false;
-    readSync(this.eventFd, this.scratch.bytes, this.timespec.byteLength, 8, null);
+    clearEventFd(this.eventFd, this.eventCount);
     return true;
   }
 
-  private stay(): void {
+  /** Returns false if the event loop has work to do first. */
+  private stay(): boolean {
     const { ring, isArmed } = this;
     const restMs = this.restMs();
-    if (restMs === 0) return;
+    if (restMs === 0) return false;
     if (!isArmed[Wake.eventLoop]) {
       const at = ring.prepare(RingOperation.poll, this.eventLoop.fd, SELF, Wake.eventLoop);
       ring.entries[at + Entry.pollEvents] = POLLIN;
@@ -162,6 +174,7 @@ export class RingLoop {
     } finally {
       ring.setSignalling(true);
     }
+    return true;
   }
 
   private prepareTimer(operation: number, tag: number, durationMs: number): void {
@@ -171,7 +184,6 @@ export class RingLoop {
     timespec[2] = (durationMs % 1000) * 1e6;
     putUint64(ring.entries, at + Entry.address, this.scratch.address);
     ring.entries[at + Entry.length] = 1;
-    ring.submit();
   }
 
   private close(): void {
