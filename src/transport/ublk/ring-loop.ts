@@ -1,5 +1,5 @@
 import { closeSync } from 'node:fs';
-import koffi from 'koffi';
+import { EventLoop } from '../../linux/event-loop.js';
 import { Entry, IoUring, putUint64, RingOperation } from '../../linux/io-uring.js';
 import { failureOf, libc } from '../../linux/libc.js';
 import { PAGE_BYTES, Region } from '../../linux/memory.js';
@@ -15,27 +15,6 @@ const Wake = { timer: 0, eventLoop: 1, ignored: 2 } as const;
 
 const eventfd = libc.func('int eventfd(unsigned int, int)') as (value: number, flags: number) => number;
 const clearEventFd = libc.func('int eventfd_read(int, void *)');
-const poll = libc.func('int poll(void *, unsigned long, int)') as (
-  fds: Int32Array,
-  count: number,
-  timeoutMs: number,
-) => number;
-
-/** Node's event loop, through the calls that libuv has for running beside another loop. */
-function bindEventLoop(): { fd: number; restMs: () => number } {
-  const node = koffi.load(null);
-  const loop = (node.func('uintptr_t uv_default_loop()') as () => number)();
-  const bind = (declaration: string) => node.func(declaration) as (loop: number) => number;
-  const updateTime = bind('void uv_update_time(uintptr_t)');
-  const timeoutOf = bind('int uv_backend_timeout(uintptr_t)');
-  return {
-    fd: bind('int uv_backend_fd(uintptr_t)')(loop),
-    restMs() {
-      updateTime(loop);
-      return timeoutOf(loop);
-    },
-  };
-}
 
 export interface RingOwner {
   /** One of its entries has completed. */
@@ -54,10 +33,9 @@ export class RingLoop {
   private static shared: RingLoop | undefined;
 
   readonly ring: IoUring;
-  private readonly eventLoop = bindEventLoop();
+  private readonly eventLoop = new EventLoop();
   private readonly eventFd = eventfd(0, EFD_NONBLOCK_CLOEXEC);
   private readonly eventCount = new Int32Array(2);
-  private readonly pollFds = Int32Array.of(this.eventFd, POLLIN, this.eventLoop.fd, POLLIN);
   private readonly scratch = new Region(PAGE_BYTES);
   private readonly timespec = new Int32Array(this.scratch.buffer, 0, 4);
   private readonly owners: (RingOwner | undefined)[] = [undefined];
@@ -151,7 +129,7 @@ export class RingLoop {
   private rest(): boolean {
     const restMs = this.restMs();
     if (restMs === 0 || this.ring.unsubmittedCount > 0) return false;
-    if (poll(this.pollFds, 2, restMs) <= 0 || this.pollFds[1] >>> 16 === 0) return false;
+    if (!this.eventLoop.sleepUntilReadable(this.eventFd, restMs)) return false;
     clearEventFd(this.eventFd, this.eventCount);
     return true;
   }
