@@ -4,8 +4,13 @@ import { Entry, IoUring, putUint64, RingOperation } from '../../linux/io-uring.j
 import { failureOf, libc } from '../../linux/libc.js';
 import { PAGE_BYTES, Region } from '../../linux/memory.js';
 
-/** The longest that the thread stays with the ring. Only what a request has set going can be held up that long. */
-const STAY_MS = 5;
+/**
+ * What requests set going, such as promises, waits until the thread leaves the ring. These bound that wait. A stay
+ * must also be earned by requests, since most kernels count a sleep in the ring as waiting for I/O.
+ */
+const MAX_STAY_MS = 20;
+const MAX_STAY_REQUESTS = 128;
+const STAY_MS_PER_REQUEST = 2;
 
 const EFD_NONBLOCK_CLOEXEC = 0o4000 | 0o2000000;
 const POLLIN = 1;
@@ -39,11 +44,12 @@ export class RingLoop {
   private readonly scratch = new Region(PAGE_BYTES);
   private readonly timespec = new Int32Array(this.scratch.buffer, 0, 4);
   private readonly owners: (RingOwner | undefined)[] = [undefined];
-  private readonly isArmed = [false, false, false];
+  private isWatchingEventLoop = false;
+  /** Of the ring's earliest timer. Later ones may be left from earlier stays, and only end a stay early. */
+  private timerDueMs = Infinity;
   private isStaying = false;
-  /** Whether an owner had a completion in this turn, and in the last. After one that did, more are likely. */
-  private hasServed = false;
-  private isBusy = false;
+  /** The owners' completions in this turn. */
+  private servedCount = 0;
   private nextTurn: NodeJS.Immediate;
   /** An event loop with nothing to wait for would never let the thread rest. */
   private readonly keepAlive: NodeJS.Timeout;
@@ -88,14 +94,12 @@ export class RingLoop {
   private readonly takeTurn = (): void => {
     if (!this.owners.some(Boolean)) return this.close();
     this.nextTurn = setImmediate(this.takeTurn);
-    this.isStaying = true;
-    this.hasServed = false;
-    if (!this.isBusy || !this.stay()) {
+    const lastCount = this.servedCount;
+    this.servedCount = 0;
+    if (lastCount === 0 || !this.stay(lastCount)) {
       this.serveBatch(0);
-      if (!this.hasServed && this.rest()) this.serveBatch(0);
-      if (this.hasServed && this.isStaying) this.stay();
+      if (this.servedCount === 0 && this.rest()) this.serveBatch(0);
     }
-    this.isBusy = this.hasServed;
     this.ring.submit();
   };
 
@@ -109,23 +113,22 @@ export class RingLoop {
 
   private serveBatch(awaitedCount: 0 | 1): void {
     const { ring, owners } = this;
-    let hasServed = false;
+    const countBefore = this.servedCount;
     ring.enter(awaitedCount);
     while (ring.takeCompletion()) {
       if (ring.owner === SELF) {
-        this.isArmed[ring.tag] = false;
-        if (awaitedCount > 0) this.giveWay();
+        if (ring.tag === Wake.timer) this.timerDueMs = Infinity;
+        if (ring.tag === Wake.eventLoop) this.isWatchingEventLoop = false;
+        this.giveWay();
       } else {
         owners[ring.owner]?.complete(ring.tag, ring.result);
-        hasServed = true;
+        this.servedCount++;
       }
     }
-    if (!hasServed) return;
-    this.hasServed = true;
-    for (let id = 1; id < owners.length; id++) owners[id]?.serve?.();
+    if (this.servedCount > countBefore) for (let id = 1; id < owners.length; id++) owners[id]?.serve?.();
   }
 
-  /** Not in the ring, where most kernels count a sleep as waiting for I/O. Returns whether the ring has news. */
+  /** Sleeps outside the ring. Returns whether the ring has news. */
   private rest(): boolean {
     const restMs = this.restMs();
     if (restMs === 0 || this.ring.unsubmittedCount > 0) return false;
@@ -135,20 +138,25 @@ export class RingLoop {
   }
 
   /** Returns false if the event loop has work to do first. */
-  private stay(): boolean {
-    const { ring, isArmed } = this;
+  private stay(earningCount: number): boolean {
+    const { ring } = this;
     const restMs = this.restMs();
     if (restMs === 0) return false;
-    if (!isArmed[Wake.eventLoop]) {
+    if (!this.isWatchingEventLoop) {
       const at = ring.prepare(RingOperation.poll, this.eventLoop.fd, SELF, Wake.eventLoop);
       ring.entries[at + Entry.pollEvents] = POLLIN;
+      this.isWatchingEventLoop = true;
     }
-    if (!isArmed[Wake.timer])
-      this.prepareTimer(RingOperation.timeout, Wake.timer, restMs < 0 ? STAY_MS : Math.min(restMs, STAY_MS));
-    isArmed[Wake.eventLoop] = isArmed[Wake.timer] = true;
+    const stayMs = Math.min(MAX_STAY_MS, earningCount * STAY_MS_PER_REQUEST, restMs < 0 ? Infinity : restMs);
+    const dueMs = Math.floor(performance.now()) + stayMs;
+    if (dueMs < this.timerDueMs) {
+      this.prepareTimer(RingOperation.timeout, Wake.timer, stayMs);
+      this.timerDueMs = dueMs;
+    }
+    this.isStaying = true;
     ring.setSignalling(false);
     try {
-      while (this.isStaying) this.serveBatch(1);
+      while (this.isStaying && this.servedCount < MAX_STAY_REQUESTS) this.serveBatch(1);
     } finally {
       ring.setSignalling(true);
     }
