@@ -7,7 +7,8 @@ const callOf = (name: keyof typeof PERL_CALLS): number => PERL_CALLS[name][proce
 /**
  * For `perl -e SCRIPT ID...`: stops each /dev/ublkbID that has no server, so that its requests fail. Only io_uring
  * can ask for that, which a shell cannot use, and this is for when Node.js cannot start. Perl stores to an address
- * by reading from a pipe. The script uses no module and no single quote, and ends with 0 if it could ask.
+ * by reading from a pipe. A device that seems live gets 5 s, as the kernel is slow to see a server go. The script
+ * uses no module and no single quote, and ends with 0 if it could ask.
  */
 export const STOP_DEVICES_PERL = String.raw`
 open(my $control, "+<", "${CONTROL_PATH}") or die "${CONTROL_PATH}: $!\n";
@@ -27,8 +28,12 @@ sub command {
   store($queues + $cqHead, pack("L", $count));
 }
 for my $id (@ARGV) {
-  vec($info, 4, 8) = 0;
-  command(${CONTROL_COMMANDS.GET_DEV_INFO}, $id);
+  for (1 .. 50) {
+    vec($info, 4, 8) = 0;
+    command(${CONTROL_COMMANDS.GET_DEV_INFO}, $id);
+    last if vec($info, 4, 8) != 1;
+    select(undef, undef, undef, 0.1);
+  }
   command(${CONTROL_COMMANDS.STOP_DEV}, $id) if vec($info, 4, 8) == 2;
 }
 `;

@@ -2,7 +2,7 @@ import { closeSync, openSync } from 'node:fs';
 import { constants } from 'node:os';
 import type { BlockDevice } from '../../device/block-device.js';
 import { errnoCodeOfNumber } from '../../linux/errno.js';
-import { Entry, KernelMapping, putUint64, RingOperation } from '../../linux/io-uring.js';
+import { Entry, KernelMapping, RingOperation } from '../../linux/io-uring.js';
 import { libc } from '../../linux/libc.js';
 import { Region, roundUpToHostPage } from '../../linux/memory.js';
 import { CAP_SYS_ADMIN, encodeCommand, type UblkDevice } from './control.js';
@@ -147,7 +147,9 @@ export class Queue implements RingOwner, Tags {
     entries[at + Entry.command] = this.commands[tag];
     entries[at + Entry.payload] = tag << 16;
     entries[at + Entry.payload + 1] = this.results[tag];
-    putUint64(entries, at + Entry.payload + 2, this.addresses[tag]);
+    // Not through putUint64: an address that is passed to a function can become garbage.
+    entries[at + Entry.payload + 2] = this.addresses[tag];
+    entries[at + Entry.payload + 3] = this.addresses[tag] / 2 ** 32;
   }
 
   private endTag(result: number): void {
