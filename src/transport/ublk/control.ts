@@ -150,7 +150,7 @@ export interface UblkDevice {
   readonly depth: number;
   /** The largest read or write. */
   readonly bufferBytes: number;
-  isFor(exportName: string): boolean;
+  readonly isFor: (exportName: string) => boolean;
 }
 
 function decodeDevice(info: Buffer): UblkDevice {
