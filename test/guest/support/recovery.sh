@@ -46,7 +46,7 @@ phase() {
   kills=$(vmstat_count oom_kill)
   rm -f /run/test/stop
   : >/run/test/failures
-  until [ -e /run/test/stop ]; do (hog "${@:3}") || echo $? >>/run/test/failures; done &
+  until [ -e /run/test/stop ]; do (echo 0 >/proc/self/oom_score_adj && hog "${@:3}") || echo $? >>/run/test/failures; done &
   loop=$!
   for event in $2; do disturb $event; done
   touch /run/test/stop
@@ -69,6 +69,7 @@ fact start.swaps "$(swaps)"
 # Its pages lie in swap from the first daemon to the last.
 hold_in_swap --name bystander 8
 bystander=$held
+for pid in $$ $bystander; do echo -1000 >/proc/$pid/oom_score_adj; done
 
 echo 8M >/sys/fs/cgroup/tight/memory.max
 CGROUP=/sys/fs/cgroup/tight phase in_cgroup "$in_cgroup" --name tight --to-and-fro 12
@@ -76,7 +77,6 @@ CGROUP=/sys/fs/cgroup/tight phase in_cgroup "$in_cgroup" --name tight --to-and-f
 read -r min_free_kib </proc/sys/vm/min_free_kbytes
 spare_mib=$(($(meminfo_mib MemFree) + $(meminfo_mib 'Active(file)') + $(meminfo_mib 'Inactive(file)') - min_free_kib / 1024 - ROOM_MIB))
 hold --ballast $((spare_mib > 0 ? spare_mib : 1))
-echo -1000 >/proc/$held/oom_score_adj
 CGROUP=/sys/fs/cgroup phase out_of_memory "$out_of_memory" --name large --to-and-fro $((ROOM_MIB + 16))
 kill "$held"
 
