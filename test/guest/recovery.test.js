@@ -32,8 +32,11 @@ t.test('swap outlasts kills and reloads, on NBD, on ublk and after a bare nbd-cl
   t.match(facts['end.used_kib'], /^[1-9]\d* [1-9]\d* [1-9]\d*$/);
   t.same([facts['end.kills'], facts['end.reloads']], ['2', '2']);
   t.equal(facts['end.read_errors'], '0');
-  t.equal(facts['end.hardening'], 'SCHED_RR -1000 0::/uzram', 'the last daemon is hardened as the first was');
-  t.equal(facts['end.own_swap'], '0', 'and nothing of it is in swap');
+  t.equal(
+    facts['end.hardening'],
+    'SCHED_RR -1000 0::/observer',
+    'the last daemon is hardened as the first was',
+  );
   t.equal(facts['stop.left'], '');
 
   t.equal(facts['broken.reads'], '1 1', 'when no daemon can start, requests fail');

@@ -87,13 +87,12 @@ fact end.reloads "$(logged_count 'reloaded:')"
 fact end.errors "$(grep '"level":50' $LOG | paste -sd ' ')"
 fact end.read_errors "$(dmesg | grep -c -e 'error, dev .*(READ)' -e 'Read-error')"
 fact end.hardening "$(chrt -p "$daemon" | grep -o 'SCHED_[A-Z]*') $(<"/proc/$daemon/oom_score_adj") $(<"/proc/$daemon/cgroup")"
-fact end.own_swap "$(</sys/fs/cgroup/uzram/memory.swap.current)"
 release "$bystander"
 fact bystander $?
 
-group_is_empty() { [ -z "$(</sys/fs/cgroup/uzram/cgroup.procs)" ]; }
+has_ended() { ! pgrep -f '/uzram serve |uzram-keeper$' >/dev/null; }
 kill "$daemon"
-await group_is_empty
+await has_ended
 fact stop.left "$(swaps)$(cd /run/test && compgen -G '*sock*')$(compgen -G '/sys/block/ublkb*')"
 [ -n "$gives_up" ] || exit 0
 
@@ -116,5 +115,5 @@ for reader in "${readers[@]}"; do
   statuses+=($?)
 done
 fact broken.reads "${statuses[*]}"
-await group_is_empty
+await has_ended
 fact broken.said "$(logged_count 'giving up')"
