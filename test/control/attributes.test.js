@@ -184,6 +184,7 @@ t.test('reset restores every default', async (t) => {
     algorithm_params | priority=2 level=19
     zpool | zbud
     backing_dev_force | 1
+    backing_dev_encrypt | 0
     backing_dev | store
     compressed_writeback | 1
     writeback_limit | 9

@@ -49,7 +49,7 @@ async function startShared(t, mode) {
   const owner = new ControlClient(`${daemon.control}.sock`);
   await t.rejects(owner.set('zram0/mem_limit', 'secret'));
   const shell = (script, uid = NOBODY) =>
-    runAs(uid, 'bash', ['-c', `cd "$0" || exit\n${script}`, daemon.control]);
+    runAs(uid, 'bash', ['--norc', '-c', `cd "$0" || exit\n${script}`, daemon.control]);
   return { daemon, owner, shell, stranger: new ControlClient(`${daemon.control}.public`) };
 }
 

@@ -28,7 +28,10 @@ t.test('the examples print what the page shows', { skip: fuseSkipReason() }, asy
   t.ok(examples.length > 20);
   for (const example of examples) {
     const [command, ...shown] = example.split('\n');
-    const { stdout } = await run('bash', ['-c', `exec 2>&1; ${command}`], { cwd: daemon.control, env });
+    const { stdout } = await run('bash', ['--norc', '-c', `exec 2>&1; ${command}`], {
+      cwd: daemon.control,
+      env,
+    });
     // Only a shell that runs a script gives line numbers.
     t.equal(stdout.replace(/line \d+: /, ''), shown.join('\n'), command);
   }

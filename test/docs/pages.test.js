@@ -54,7 +54,7 @@ for (const page of ['docs/tiering.md', 'docs/writeback.md']) {
       .replace('/run/uzram/control', daemon.control)
       .replace('/var/lib', daemon.directory)
       .replace('4G', '4M');
-    t.equal((await run('bash', ['-ec', script])).stderr, '');
+    t.equal((await run('bash', ['--norc', '-ec', script])).stderr, '');
     t.equal(await daemon.read('zram0/initstate'), '1\n');
   });
 }

@@ -71,7 +71,8 @@ t.test('the man page', async (t) => {
 t.test('the bash completion', async (t) => {
   const script = 'source "$0"; COMP_WORDS=(uzram "$@"); COMP_CWORD=$#; _uzram; echo "${COMPREPLY[*]}"';
   const path = join(root, 'usr/share/bash-completion/completions/uzram');
-  const complete = async (...words) => (await run('bash', ['-euc', script, path, ...words])).stdout.trim();
+  const complete = async (...words) =>
+    (await run('bash', ['--norc', '-euc', script, path, ...words])).stdout.trim();
   t.equal(await complete(''), [...commands.map((command) => command.name()), 'help'].join(' '));
   t.equal(await complete('--v'), '--version');
   t.equal(await complete('serve', '--size', '1G', '--mem'), '--mem-limit');

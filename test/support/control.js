@@ -75,7 +75,7 @@ export async function startTestControl(t, mode, prepare = () => {}, options = {}
     ...options,
   });
   parts.closers.push(() => control.close());
-  const shell = (script) => run('bash', ['-c', `cd "$0/zram0" || exit\n${script}`, directory]);
+  const shell = (script) => run('bash', ['--norc', '-c', `cd "$0/zram0" || exit\n${script}`, directory]);
   return { ...parts, directory, socketPath, logLines, control, shell, client: new ControlClient(socketPath) };
 }
 
