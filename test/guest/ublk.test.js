@@ -68,7 +68,7 @@ t.test('a device on ublk', options, async (t) => {
 
   await t.test('can be removed while it is open and busy', async (t) => {
     t.same([facts.removed, facts.detached, facts.left_by_removal], ['null', '0', NO_DEVICES]);
-    t.match(facts.unrecoverable, '/dev/ublkb1');
+    t.match(facts.added_beside, '/dev/ublkb1');
   });
 
   t.equal(facts.warnings, '0', 'and the kernel has no complaint', { console: run.console });

@@ -127,7 +127,7 @@ export async function withDeadDevicesFailing<Result>(
   }
   // A ublk device that has been removed cannot be taken off swap, so this process stands in for its server.
   const noExports = { names: () => [], find: () => undefined };
-  const standIn = new UblkServer(noExports, console, { socketPath, recoverable: true });
+  const standIn = new UblkServer(noExports, console, { socketPath });
   try {
     for (const { id, state, pid } of await findUblkDevices(socketPath)) {
       // The kernel takes a moment to notice a death.

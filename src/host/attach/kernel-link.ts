@@ -55,7 +55,7 @@ export class KernelLink {
     const { conditions, tracker } = supervisor;
     const timeoutSeconds = settings.recoveryTimeoutSeconds;
     // Even without recovery: the kernel would remove a dead daemon's device, whose swap could then never be taken off.
-    this.ublk = new UblkServer(exports, log, { socketPath, recoverable: true });
+    this.ublk = new UblkServer(exports, log, { socketPath });
     this.recovery = new NbdRecovery({ socketPath, timeoutSeconds, exports, server: nbd, conditions, log });
     supervisor.isReconnecting = (path) => this.isResuming || this.recovery.isReconnecting(path);
     this.watch = new AttachmentWatch({

@@ -171,7 +171,6 @@ export interface DeviceRequest {
   readonly exportName: string;
   readonly depth: number;
   readonly bufferBytes: number;
-  readonly recoverable: boolean;
 }
 
 /** A device with one queue, which has no /dev/ublkbN until it is started. */
@@ -181,7 +180,7 @@ export async function addDevice(request: DeviceRequest): Promise<UblkDevice> {
   info.writeUInt16LE(request.depth, Info.depth);
   info.writeUInt32LE(request.bufferBytes, Info.bufferBytes);
   info.writeInt32LE(ANY_ID, Info.id);
-  info.writeUInt32LE(request.recoverable ? RECOVERY_WITH_REISSUE : 0, Info.flags);
+  info.writeUInt32LE(RECOVERY_WITH_REISSUE, Info.flags);
   info.writeUInt32LE(crc32(resolve(request.socketPath)), Info.marks);
   info.writeUInt32LE(crc32(request.exportName), Info.marks + 4);
   return decodeDevice(await sendCommand('ADD_DEV', ANY_ID, info));

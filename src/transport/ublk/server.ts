@@ -28,8 +28,6 @@ const PREDECESSOR_STEP_MS = 5;
 export interface UblkOptions {
   /** Marks this daemon's devices, so that a later one knows them. */
   readonly socketPath: string;
-  /** Whether a new device holds its requests when this process dies. If not, the kernel removes it then. */
-  readonly recoverable: boolean;
 }
 
 export interface UblkAttachment {

@@ -7,7 +7,7 @@ import { Outcome } from '../../../dist/device/block-device.js';
 import { STOP_DEVICES_PERL } from '../../../dist/transport/ublk/last-resort.js';
 import { UblkServer } from '../../../dist/transport/ublk/server.js';
 
-const [path, socketPath, recoverable] = process.argv.slice(2);
+const [path, socketPath] = process.argv.slice(2);
 const fd = openSync(path, 'r+');
 let isStuck = false;
 let attached = 0;
@@ -30,7 +30,7 @@ const disk = {
 };
 const devices = { disk, other: disk, empty: { sizeBytes: 0 } };
 const exports = { names: () => Object.keys(devices), find: (name) => devices[name] };
-const server = new UblkServer(exports, console, { socketPath, recoverable: recoverable === 'yes' });
+const server = new UblkServer(exports, console, { socketPath });
 const extras = {
   stick: () => (isStuck = true),
   attached: () => attached,

@@ -68,7 +68,7 @@ fact stop $?
 fact left_by_daemon "$(echo /dev/ublk[bc]*)"
 
 start_server() {
-  coproc { exec node test/guest/support/ublk-server.js /run/test/disk "${1:-$S}" "${2:-yes}"; }
+  coproc { exec node test/guest/support/ublk-server.js /run/test/disk "${1:-$S}"; }
   server=$COPROC_PID
   exec {requests}>&"${COPROC[1]}" {replies}<&"${COPROC[0]}"
 }
@@ -138,7 +138,7 @@ while [ -e $D ]; do perl -e "$last_resort" 0; done
 wait $reader
 fact reader_without_server $?
 
-start_server $S no
+start_server
 ask cleared recoverAll '[]'
 fact left_by_perl "$(echo /dev/ublk[bc]*)"
 ask added_plain add '"disk"'
@@ -152,7 +152,5 @@ ask detached attached
 fact left_by_removal "$(echo /dev/ublk[bc]*)"
 
 # The number of a device that is still open is not given out again.
-ask unrecoverable add '"disk"'
-kill_server
-await test ! -e /dev/ublkb1
+ask added_beside add '"disk"'
 fact warnings "$(dmesg | grep -c 'WARNING:.*ublk')"
