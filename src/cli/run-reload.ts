@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { formatSettings } from '../config/format-settings.js';
 import { SYSTEM_CONFIG_PATH } from '../config/paths.js';
 import { loadSettings, type Settings } from '../config/settings.js';
+import type { Snapshot } from '../control/snapshot.js';
 import { type ControlClient, DaemonUnreachableError } from '../control/socket/client.js';
 import type { DaemonDescription, Origin } from '../daemon/description.js';
 import { checkTlsFiles } from '../daemon/tcp.js';
@@ -38,7 +39,10 @@ async function askOrigin(daemon: ControlClient): Promise<Origin> {
   });
 }
 
-async function waitForSuccessor(daemon: ControlClient, limitSeconds: number) {
+async function waitForSuccessor(
+  daemon: ControlClient,
+  limitSeconds: number,
+): Promise<Snapshot<DaemonDescription>> {
   for (const deadlineMs = performance.now() + 1000 * limitSeconds; ; await sleep(POLL_MS)) {
     try {
       return await daemon.snapshot<DaemonDescription>();

@@ -58,7 +58,7 @@ export function describeAdoption({
   return `${summary}; ${lostPages} of them are damaged, and reads of those fail until they are written again`;
 }
 
-interface DeviceExports extends Exports {
+export interface DeviceExports extends Exports {
   find(name: string): Device | undefined;
 }
 

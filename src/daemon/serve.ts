@@ -125,7 +125,8 @@ export async function serve({ settings, parcel, output, hardening, advice }: Ser
     await output.flush();
     throw error;
   }
-  if (parcel && !takeover) status.store(STORED_NAME, parcel.fd);
+  // systemd removes the cgroup of a killed service, and that may be all that kept the state out of swap.
+  if (parcel && !takeover && daemon.isUnswappable) status.store(STORED_NAME, parcel.fd);
   status.ready(`Serving on ${settings.socketPath}`);
   tellStandIn = listenToStandIn(parcel, () => onStop('a signal to the process that was started first'));
   if (parcel?.note.isStopping) onStop('the request that the previous daemon got');

@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { CompressionThreads, defaultThreadCount } from '../codec/threads/compression-threads.js';
 import { controlSocketPath, LOCK_SUFFIX } from '../config/paths.js';
 import type { Settings } from '../config/settings.js';
+import type { DeviceRegistry } from '../control/device-registry.js';
 import { type Control, startControl } from '../control/start-control.js';
 import { refuseOrphanedDevices } from '../host/attach/attachments.js';
 import { KernelLink } from '../host/attach/kernel-link.js';
@@ -10,13 +11,20 @@ import { findKernelClients, type KernelClient } from '../host/release.js';
 import type { ServiceStatus } from '../host/service/service-status.js';
 import { Supervisor } from '../host/supervisor.js';
 import { messageOf } from '../linux/errno.js';
-import { residentBytes } from '../linux/state-file.js';
+import { residentBytes, type StateFile } from '../linux/state-file.js';
 import type { Exports } from '../transport/exports.js';
 import { NbdServer } from '../transport/nbd/server.js';
 import { checkPaths, claimPaths, openSocket } from './claim-paths.js';
 import { Cleanups } from './cleanups.js';
 import { type DaemonDescription, packageVersion } from './description.js';
-import { addDevices, createRegistry, exportsOf, type OnLeftOut, startDevices } from './devices.js';
+import {
+  addDevices,
+  createRegistry,
+  type DeviceExports,
+  exportsOf,
+  type OnLeftOut,
+  startDevices,
+} from './devices.js';
 import type { DaemonLog } from './log.js';
 import { publicAccessTo } from './public-access.js';
 import { Keeper } from './recovery/keeper.js';
@@ -40,6 +48,8 @@ interface StartOptions {
 }
 
 export interface Daemon {
+  /** Whether the state stays out of swap even without the daemon's cgroup. */
+  readonly isUnswappable: boolean;
   findKernelClients(): KernelClient[];
   /** For a daemon that has been told to stop, and may have to serve on for a while. */
   windDown(): Promise<void>;
@@ -60,8 +70,28 @@ export async function checkSettings(
   }
 }
 
-/** The parts that hold and serve the devices. None has an effect outside this process yet. */
-async function assemble({ settings, parcel, output, status, cleanups, hardening }: StartOptions) {
+/** What holds and serves the devices. */
+interface Parts {
+  readonly file: StateFile | undefined;
+  readonly supervisor: Supervisor;
+  readonly registry: DeviceRegistry;
+  readonly exports: DeviceExports;
+  readonly server: NbdServer;
+  readonly tcp: TcpService;
+  readonly kernel: KernelLink;
+  readonly keeper: Keeper;
+  readonly recovery: Recovery | undefined;
+}
+
+/** None of the parts has an effect outside this process yet. */
+async function assemble({
+  settings,
+  parcel,
+  output,
+  status,
+  cleanups,
+  hardening,
+}: StartOptions): Promise<Parts> {
   const log = output.logger;
   const onFault = (message: string): void => log.error(message);
   const supervisor: Supervisor = new Supervisor({
@@ -113,8 +143,6 @@ async function assemble({ settings, parcel, output, status, cleanups, hardening 
     new Recovery({ parcel, file, registry, server, kernel, keeper, status, output, hardening });
   return { file, supervisor, registry, exports, server, tcp, kernel, keeper, recovery };
 }
-
-type Parts = Awaited<ReturnType<typeof assemble>>;
 
 async function openControl({ settings, output }: StartOptions, parts: Parts): Promise<Control> {
   const { file, supervisor, registry, tcp, kernel, recovery } = parts;
@@ -213,11 +241,12 @@ async function startAsSuccessor(options: StartOptions): Promise<[Parts, Control 
 
 export async function startDaemon(options: StartOptions): Promise<Daemon> {
   const { socketPath } = options.settings;
-  const [{ kernel, exports, supervisor, recovery }, control] = await (
+  const [{ kernel, exports, supervisor, recovery, file }, control] = await (
     takeover ? startAsSuccessor : startAfresh
   )(options);
   options.output.logger.info(`uzram ${packageVersion()} is ready on ${socketPath}`);
   return {
+    isUnswappable: file?.isUnswappable ?? false,
     findKernelClients: () =>
       findKernelClients(socketPath, kernel.clients(), exports, supervisor.freedSlots.report()),
     async windDown() {
