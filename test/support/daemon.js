@@ -124,8 +124,8 @@ export function spawnDaemon(t, args = [], options = {}) {
     /** Of the daemon that serves now. During a reload it may be either. A child that it is starting has one thread. */
     currentPid: () => pidsOf('serve').find((pid) => !/^Threads:\t1$/m.test(readProcessFile(pid, 'status'))),
     keeperPids: () => pidsOf('uzram-keeper'),
-    /** Every process that it has started, itself included. */
-    family: () => findFamily(family).map(({ pid }) => pid),
+    /** Rejects if any process that it has started stays. */
+    allEnded: () => waitFor('every process to end', () => findFamily(family).length === 0),
     /** Resolves to the first process's exit code or fatal signal, once its successors have ended too. */
     exited,
     isRunning,

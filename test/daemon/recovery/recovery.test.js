@@ -43,7 +43,7 @@ t.test('after a kill or a crash, the next daemon has everything, and a stop leav
 
   process.kill(third.pid);
   await daemon.exited;
-  t.same(daemon.family(), []);
+  await daemon.allEnded();
   t.same(fs.readdirSync(directory, { recursive: true }), ['control']);
 });
 
@@ -91,7 +91,7 @@ for (const [name, code] of Object.entries(FAILURES)) {
     daemon.child.kill('SIGKILL');
     await daemon.exited;
     t.match(daemon.log(), /uzram: giving up after 5 s/);
-    await waitFor('every process to end', () => daemon.family().length === 0);
+    await daemon.allEnded();
     const fresh = await startDaemon(t, ['--size', '4M'], { directory: daemon.directory });
     t.ok(
       (await readAt0(fresh.socket, DATA.length)).every((byte) => byte === 0),
@@ -105,6 +105,6 @@ t.test('with --no-recover, a kill is the end, and there is no reload', async (t)
   t.match(await daemon.run('reload'), { code: 1, stderr: /started with --no-recover/ });
   daemon.child.kill('SIGKILL');
   t.equal(await daemon.exited, 'SIGKILL');
-  await waitFor('every process to end', () => daemon.family().length === 0);
+  await daemon.allEnded();
   t.notMatch(daemon.log(), /taken over/);
 });

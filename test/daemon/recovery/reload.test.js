@@ -76,7 +76,7 @@ t.test('a reload keeps data, settings and connections, and Ctrl-C still stops it
   t.match((await describe(daemon)).recovery, { reloads: 3, recoveries: 1 });
   t.ok(daemon.isRunning(), 'the process that was started is still there to be waited for');
   t.equal(await daemon.stop('SIGINT'), 0);
-  t.same(daemon.family(), []);
+  await daemon.allEnded();
   t.same(fs.readdirSync(directory, { recursive: true }), ['control']);
 });
 
@@ -109,7 +109,7 @@ t.test('if the new daemon fails, the old one serves on, and the command says why
   t.match(await daemon.run('reload'), { code: 1, stderr: /another reload is under way/ });
   t.equal(await daemon.stop(), 0, 'a stop does not wait for it');
   t.equal((await hanging).code, 1);
-  t.same(daemon.family(), []);
+  await daemon.allEnded();
 });
 
 t.test('every release must take over from a parcel of version 1', async (t) => {
