@@ -17,6 +17,8 @@ import { ReleaseWait } from './release-wait.js';
 import { type Daemon, startDaemon } from './start-daemon.js';
 
 const STDERR = 2;
+/** systemd signals the rest of the cgroup after the daemon, and would hit an umount or swapoff started at once. */
+const GROUP_SIGNAL_MS = 500;
 const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGQUIT'] as const;
 
 /** Each would end or pause the process by default, except SIGUSR1, which would open Node's inspector. */
@@ -134,6 +136,7 @@ export async function serve({ settings, parcel, output, hardening, advice }: Ser
 
   log.info(`stopping on ${await stopSignal}`);
   await daemon.windDown();
+  if (status.supervised) await systemClock.pause(GROUP_SIGNAL_MS);
   await releaseWait.run();
   status.stopping('Stopping');
   cleanups.add(() => disconnect(findClients()));
