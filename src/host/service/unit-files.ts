@@ -113,6 +113,7 @@ function mountText(name: string, mountPoint: string, type: string, options: stri
     // Not Requires: a crash of the daemon would then stop every user of the mount for good.
     `Wants=uzram-disk@${name}.service`,
     `After=uzram-disk@${name}.service`,
+    'Wants=uzram-mounts.target',
     'PartOf=uzram-mounts.target',
     `${check}PathExists=${deviceLinkPath(name)}`,
     '\n[Mount]',
