@@ -11,6 +11,12 @@ state_is() { [ "$(property SubState)" = "$1" ]; }
 
 reclaim() { echo 1G 2>/dev/null >"/sys/fs/cgroup/system.slice/$1.service/memory.reclaim"; }
 
+# Pages in the swap cache take memory for a while yet, and would hide room that ballast is to fill.
+has_left_memory() {
+  reclaim "$1"
+  (($(meminfo_mib SwapCached) < 4))
+}
+
 # Starts a service that holds memory, and pushes all of that out to swap.
 swap_out() {
   rm -f /run/test/held

@@ -47,7 +47,7 @@ systemctl stop user
 pid=$(property MainPID)
 systemctl restart uzram &
 restart=$!
-explains() { property StatusText | grep -q 'held by' || gone $restart; }
+explains() { property StatusText | grep -q 'held by sleep' || gone $restart; }
 await explains
 fact busy.status "$(property StatusText)"
 fact busy.swaps "$(swaps)"

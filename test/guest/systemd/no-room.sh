@@ -3,12 +3,17 @@
 . test/guest/systemd/common.sh
 scripts/install --units-only
 systemctl start uzram || exit
-swap_out_file 190
+swap_out_file 215
+await has_left_memory filler
 mkdir /run/test/ballast && mount -t tmpfs -o noswap,size=1G ballast /run/test/ballast
 # systemd would unmount it first, and so make room.
 systemd-run --quiet --unit pin --property DefaultDependencies=no --property OOMScoreAdjust=-1000 \
   --working-directory /run/test/ballast sleep 1000
-fallocate --length $(($(meminfo_mib MemAvailable) - 60))M /run/test/ballast/file
+# MemAvailable is an estimate, which is low at first.
+for file in first second; do
+  spare_mib=$(($(meminfo_mib MemAvailable) - 65))
+  ((spare_mib <= 0)) || fallocate --length ${spare_mib}M /run/test/ballast/$file
+done
 fact swapped "$(swapped_mib)"
 # At its last step systemd stops every process, the daemon too, and reads their command lines: pin's is in swap.
 after_uzram_stops "

@@ -55,7 +55,8 @@ fact hibernate.swaps "$(swaps)"
 
 step 'no room'
 # Too much even with the memory that the pool gives back during a swapoff.
-swap_out large 190
+swap_out large 215
+await has_left_memory large
 hold --ballast $(($(meminfo_mib MemAvailable) - 60))
 rm /run/test/systemd-suspend
 try crowded.suspend systemctl start suspend.target
