@@ -51,7 +51,7 @@ async function runFiles(files, limitSeconds) {
 }
 
 /** These start first, or the run would end with one of them alone on the machine. */
-const isLongest = (file) => /^test\/guest\/(service|package|swap)/.test(file);
+const isLongest = (file) => /^test\/guest\/(service|package|recovery|swap)/.test(file);
 const allFiles = readdirSync(join(checkout, 'test'), { recursive: true })
   .filter((path) => path.endsWith('.test.js'))
   .map((path) => join('test', path))
