@@ -23,6 +23,12 @@ export const differentOutcomes = [
     kernel: 'EINVAL',
     uzram: 'ok',
   },
+  {
+    why: "the backing store's path is the owner's",
+    steps: [{ action: 'mode', file: 'backing_dev' }],
+    kernel: '644',
+    uzram: '600',
+  },
   { why: 'CR LF does not matter', steps: [echo('writeback_limit', '7\r')], kernel: 'EINVAL', uzram: 'ok' },
   {
     why: 'a switch takes words',

@@ -19,7 +19,7 @@ kill $!; wait $!`;
 
 const allFiles = [...READABLE_FILES, ...WRITE_ONLY_FILES, 'hot_add', 'hot_remove'];
 const agreements = {
-  modes: allFiles.map((file) => ({ action: 'mode', file })),
+  modes: allFiles.filter((file) => file !== 'backing_dev').map((file) => ({ action: 'mode', file })),
   'hot_add and hot_remove': hotPlugSteps,
   ...Object.fromEntries(
     [true, false, true].map((backed, index) => [

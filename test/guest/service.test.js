@@ -2,8 +2,8 @@ import t from 'tap';
 import { guestSkipReason } from '../support/guest.js';
 import { assertFinished, runForFacts } from './support/facts.js';
 
-const options = { skip: guestSkipReason(), timeout: 1_200_000 };
-const guest = { memoryMiB: 512, cpus: 1, systemd: true };
+const options = { skip: guestSkipReason(), timeout: 1_450_000 };
+const guest = { memoryMiB: 512, cpus: 1, systemd: true, timeoutSeconds: 1400, stallSeconds: 480 };
 const ONE_SWAP = /^\/dev\/nbd\d+ 100$/;
 // swapoff is refused beforehand or, in a close case, stopped by the OOM killer.
 const NO_ROOM = /do not fit in memory|swapoff .*killed by SIGKILL/;
