@@ -57,10 +57,10 @@ t.test('a keeper that dies is replaced, whichever daemon it has started', async 
       'another',
       async () => ![keeperPid, undefined].includes((await describe(daemon)).recovery.keeperPid),
     );
+    await daemon.waitForLog(/the keeper.* had ended: started another/);
     await daemon.crash();
     t.ok(await holdsData(daemon.socket));
   }
-  t.match(daemon.log(), /the keeper.* had ended: started another/);
 });
 
 t.test('the keeper goes on trying while no daemon can start', async (t) => {
