@@ -148,14 +148,14 @@ async function openControl({ settings, output }: StartOptions, parts: Parts): Pr
   const { file, supervisor, registry, tcp, kernel, recovery } = parts;
   const { socketPath, controlPath } = settings;
   const version = packageVersion();
-  const describeDaemon = (): DaemonDescription => ({
+  const describe = ({ mode }: Control): DaemonDescription => ({
     pid: process.pid,
     version,
     uptimeSeconds: process.uptime(),
     residentBytes: residentBytes(file),
     socketPath,
     controlPath,
-    controlMode: control.mode,
+    controlMode: mode,
     ...tcp.describe(),
     harden: settings.harden,
     allowUnsafeSwap: settings.allowUnsafeSwap,
@@ -165,16 +165,18 @@ async function openControl({ settings, output }: StartOptions, parts: Parts): Pr
     freedSlots: supervisor.freedSlots.report(),
     recovery: recovery?.report(),
   });
-  const control = await startControl({
+  const starting: Promise<Control> = startControl({
     directory: controlPath,
     socketPath: controlSocketPath(controlPath, socketPath),
     registry,
     log: output.logger,
     mode: settings.controlMode,
     calls: { ...kernel.calls, ...(recovery?.calls ?? CALLS_WITHOUT_RECOVERY) },
-    describeDaemon,
-    publicAccess: publicAccessTo(controlPath, describeDaemon),
+    // The socket takes requests a moment before the start is through.
+    describeDaemon: () => starting.then(describe),
+    publicAccess: publicAccessTo(controlPath, () => describe(control)),
   });
+  const control = await starting;
   return control;
 }
 

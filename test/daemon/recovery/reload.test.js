@@ -14,6 +14,7 @@ t.setTimeout(300_000);
 
 const DATA = manyPages(seededRandom(2), 64);
 const REGISTRY = JSON.stringify(new URL('../../../dist/control/device-registry.js', import.meta.url));
+const SERVER = JSON.stringify(new URL('../../../dist/control/socket/server.js', import.meta.url));
 
 /** Pipelines writes and reads on one connection until `finish`, which gives the number of wrong answers. */
 async function keepBusy(daemon) {
@@ -78,6 +79,18 @@ t.test('a reload keeps data, settings and connections, and Ctrl-C still stops it
   t.equal(await daemon.stop('SIGINT'), 0);
   await daemon.allEnded();
   t.same(fs.readdirSync(directory, { recursive: true }), ['control']);
+});
+
+t.test('a new daemon answers from the moment that its control socket is there', async (t) => {
+  const daemon = await startInstalled(t, ['--size', '4M']);
+  // Draws out the last step of opening the socket.
+  daemon.install(`const { prototype } = (await import(${SERVER})).ControlServer;
+    const { listen } = prototype;
+    prototype.listen = async function (path) {
+      await listen.call(this, path);
+      await new Promise((resolve) => setTimeout(resolve, 500));
+    }`);
+  t.match(await daemon.run('reload'), { code: 0, stdout: /has taken over/, stderr: /^$/ });
 });
 
 t.test('if the new daemon fails, the old one serves on, and the command says why', async (t) => {
