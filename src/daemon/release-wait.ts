@@ -9,6 +9,8 @@ const FIRST_RETRY_MS = 2000;
 const MAX_RETRY_MS = 60_000;
 /** To try an unmount costs little. A swapoff that fails has first run the host out of memory. */
 const MAX_UNMOUNT_RETRY_MS = 4000;
+/** Of the last step's wait, the time in which the daemon must have stopped. */
+const LAST_STEP_SPARE_MS = 10_000;
 
 interface ReleaseWaitOptions {
   readonly findClients: () => KernelClient[];
@@ -27,17 +29,18 @@ export class ReleaseWait {
   private isHostShuttingDown = false;
   private isAsking = false;
   private lowestSwappedBytes = Infinity;
+  private lastStepFromMs: number | undefined;
   private cancelExtension = (): void => {};
 
   constructor(private readonly options: ReleaseWaitOptions) {}
 
-  /** Resolves when nothing is in use, however long that takes. */
+  /** Resolves when nothing is in use, however long that takes, or when the host is about to go off. */
   async run(): Promise<void> {
     const { clock, log } = this.options;
     this.keepExtending();
     for (;;) {
       try {
-        if (await this.step()) break;
+        if ((await this.step()) || (await this.isHostAtItsEnd())) break;
       } catch (error) {
         // Not knowing is no reason to let go of the data.
         log.error(`cannot tell whether a device is in use, so still serving: ${messageOf(error)}`);
@@ -45,7 +48,6 @@ export class ReleaseWait {
       }
     }
     this.cancelExtension();
-    if (this.announced !== '') log.info('no device is in use any more');
   }
 
   /** For a repeated signal: says again what is in the way, and tries again at once. */
@@ -59,7 +61,10 @@ export class ReleaseWait {
     const { clock, findClients, log, status, steps } = this.options;
     const clients = findClients();
     const uses = (await steps.describeUses(clients)).join(' and ');
-    if (uses === '') return true;
+    if (uses === '') {
+      if (this.announced !== '') log.info('no device is in use any more');
+      return true;
+    }
     if (uses !== this.announced) {
       const hasSwap = clients.some(({ swaps }) => swaps.length > 0);
       this.announced = uses;
@@ -70,6 +75,19 @@ export class ReleaseWait {
     const isDue = clock.nowMs() >= this.retryAtMs && (this.failure === '' || steps.mayFit(clients));
     await (isDue ? this.attempt(clients, uses) : clock.pause(POLL_MS));
     return false;
+  }
+
+  /** Were the daemon killed there, the kernel would hold systemd's own swapoff for a successor: on ublk, for ever. */
+  private async isHostAtItsEnd(): Promise<boolean> {
+    const { clock, log, steps } = this.options;
+    const lastStep = await steps.findLastStep();
+    if (lastStep === undefined) return false;
+    const { waitMs, hasPrograms } = lastStep;
+    this.lastStepFromMs ??= clock.nowMs();
+    const serveMs = Math.max(waitMs / 2, waitMs - LAST_STEP_SPARE_MS);
+    if (hasPrograms && clock.nowMs() < this.lastStepFromMs + serveMs) return false;
+    log.warn('the host is going off: stopping with devices in use');
+    return true;
   }
 
   private async attempt(clients: readonly KernelClient[], uses: string): Promise<void> {

@@ -6,6 +6,7 @@ import type { Client, Exports } from '../transport/exports.js';
 import { findRecordedAttachments } from './attach/attachments.js';
 import { describeUse, type KernelDevice, listKernelDevices } from './attach/kernel-devices.js';
 import type { FreedSlotsReport } from './freed-slots/trackers.js';
+import { findLastStep, type LastStep } from './service/last-step.js';
 import { describeHolders, isWithin, JOURNAL_FOLDER } from './service/mount-holders.js';
 import { missingRoomNowBytes, swapOffInChild } from './swap/swap-off.js';
 import { runTool } from './tools.js';
@@ -51,6 +52,7 @@ export interface ReleaseSteps {
   release(clients: readonly KernelClient[]): Promise<void>;
   mayFit(clients: readonly KernelClient[]): boolean;
   isHostShuttingDown(): Promise<boolean>;
+  findLastStep(): Promise<LastStep | undefined>;
 }
 
 /** Sees what /proc does not show, such as a mount in another namespace. */
@@ -88,7 +90,7 @@ function ownOf(clients: readonly KernelClient[]): KernelClient[] {
   return process.geteuid?.() === 0 ? clients.filter(({ isRecorded }) => isRecorded) : [];
 }
 
-/** For clients that are no longer in use. The kernel logs errors about a server that simply leaves. */
+/** For clients that the daemon has done with. The kernel logs errors about a server that simply leaves. */
 export async function disconnect(clients: readonly KernelClient[]): Promise<void> {
   for (const { path, transport } of ownOf(clients))
     if (transport === 'nbd') await runTool('nbd-client', ['-d', path]);
@@ -137,5 +139,11 @@ async function isHostShuttingDown(): Promise<boolean> {
 }
 
 export function hostReleaseSteps(socketPath: string): ReleaseSteps {
-  return { describeUses, release: (clients) => release(socketPath, clients), mayFit, isHostShuttingDown };
+  return {
+    describeUses,
+    release: (clients) => release(socketPath, clients),
+    mayFit,
+    isHostShuttingDown,
+    findLastStep,
+  };
 }

@@ -30,6 +30,7 @@ function simulate(host, script) {
     },
     mayFit: () => host.mayFit ?? true,
     isHostShuttingDown: async () => host.shuttingDown ?? false,
+    findLastStep: async () => host.lastStep,
   };
   const note = (line) => seen.log.push(line);
   const wait = new ReleaseWait({
@@ -86,7 +87,7 @@ t.test('it serves on while it cannot tell what is in use', async (t) => {
   t.equal((await simulate(host, (nowMs) => (host.unreadable = nowMs < 10_000))).endedAtMs, 10_000);
 });
 
-t.test('at power-off it holds systemd up only while swap drains, yet never stops serving', async (t) => {
+t.test('at power-off it holds systemd up only while swap drains, and serves on', async (t) => {
   const host = { usedBytes: 1e9, refusal: 'busy', shuttingDown: true };
   const seen = await simulate(host, (nowMs) => {
     if (nowMs <= 60_000) host.usedBytes--;
@@ -95,3 +96,20 @@ t.test('at power-off it holds systemd up only while swap drains, yet never stops
   t.ok(seen.extensionsAtMs.at(-1) >= 60_000 && seen.extensionsAtMs.at(-1) <= 70_000);
   t.equal(seen.endedAtMs, 600_000);
 });
+
+t.test(
+  "at the power-off's last step it serves until no program is left, and stops before it is killed",
+  async (t) => {
+    const endedAtMs = async (waitMs, programsEndMs) => {
+      const host = { usedBytes: 1, refusal: 'no room', mayFit: false, shuttingDown: true };
+      const seen = await simulate(host, (nowMs) => {
+        if (nowMs >= 100_000) host.lastStep = { waitMs, hasPrograms: nowMs < programsEndMs };
+      });
+      t.match(seen.log.at(-1), 'stopping with devices in use');
+      return seen.endedAtMs;
+    };
+    t.equal(await endedAtMs(90_000, 103_000), 103_000);
+    t.equal(await endedAtMs(90_000, Infinity), 180_000);
+    t.equal(await endedAtMs(5000, Infinity), 102_500);
+  },
+);

@@ -2,6 +2,7 @@
 # Power-off with swap that cannot come back: files in tmpfs outlive every program, and fill the memory.
 . test/guest/systemd/common.sh
 scripts/install --units-only
+printf '[zram1]\nzram-size = 64\ntransport = ublk\n' | install -D /dev/stdin /etc/uzram.conf.d/ublk.conf
 systemctl start uzram || exit
 swap_out_file 215
 await has_left_memory filler
@@ -15,6 +16,7 @@ for file in first second; do
   ((spare_mib <= 0)) || fallocate --length ${spare_mib}M /run/test/ballast/$file
 done
 fact swapped "$(swapped_mib)"
+fact swaps "$(swaps)"
 # At its last step systemd stops every process, the daemon too, and reads their command lines: pin's is in swap.
 after_uzram_stops "
   say result: \$(systemctl show --value --property Result uzram), daemon: \$(cat /proc/$(property MainPID)/comm)

@@ -1,0 +1,36 @@
+// At the very end of a power-off, process 1 becomes systemd-shutdown: it asks every process to end, waits, and kills.
+import { readdir, readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+
+const DEFAULT_WAIT_MS = 90_000;
+const PF_KTHREAD = 0x200000;
+
+/** Off the serving thread, since the answer may need a page from swap. Empty for a process that has gone. */
+const read = (root: string, pid: string, name: string): Promise<string> =>
+  readFile(join(root, 'proc', pid, name), 'utf8').catch(() => '');
+
+export interface LastStep {
+  /** How long it waits before it kills. */
+  readonly waitMs: number;
+  /** Whether any program is left but the daemon and those in its cgroup. */
+  readonly hasPrograms: boolean;
+}
+
+async function hasPrograms(root: string): Promise<boolean> {
+  const ownGroup = await read(root, 'self', 'cgroup');
+  for (const pid of await readdir(join(root, 'proc'))) {
+    if (!(Number(pid) > 1)) continue;
+    const [state, , , , , , flags] = (await read(root, pid, 'stat')).replace(/^.*\) /s, '').split(' ');
+    const hasMemory = state !== '' && state !== 'Z' && (Number(flags) & PF_KTHREAD) === 0;
+    if (hasMemory && (await read(root, pid, 'cgroup')) !== ownGroup) return true;
+  }
+  return false;
+}
+
+/** Undefined until the power-off has come so far. */
+export async function findLastStep(root = '/'): Promise<LastStep | undefined> {
+  if ((await read(root, '1', 'comm')) !== 'systemd-shutdow\n') return undefined;
+  const microseconds = /--timeout[=\0](\d+)us/.exec(await read(root, '1', 'cmdline'))?.[1];
+  const waitMs = microseconds === undefined ? DEFAULT_WAIT_MS : Number(microseconds) / 1000;
+  return { waitMs, hasPrograms: await hasPrograms(root) };
+}
