@@ -8,7 +8,9 @@ import { compiledProgram } from './compile.js';
 const BOOT_LIMIT_MS = 240_000;
 const KERNEL_ARGUMENTS =
   'console=ttyS0 quiet panic=-1 sysrq_always_enabled mitigations=off cryptomgr.notests no_timer_check ' +
-  'tsc=reliable audit=0 apparmor=0 lsm=capability i8042.nokbd i8042.noaux systemd.show_status=0';
+  'tsc=reliable audit=0 apparmor=0 lsm=capability i8042.nokbd i8042.noaux systemd.show_status=0 ' +
+  // With libraries at the same addresses in each process, QEMU need not translate them again.
+  'norandmaps';
 
 const escaped = (path) => path.replaceAll(',', ',,');
 
