@@ -141,6 +141,12 @@ export class IoUring {
     this.call(awaitedCount, this.enterFlags);
   }
 
+  /** Submits, and says whether there is a completion to take. */
+  isReadable(): boolean {
+    this.enter(0);
+    return this.queues[this.at.head] !== this.queues[this.at.tail];
+  }
+
   /** Sets `owner`, `tag` and `result`, unless it returns false. */
   takeCompletion(): boolean {
     const { queues, at } = this;

@@ -81,3 +81,9 @@ export function parseSwaps(text: string): SwapEntry[] {
       priority: Number(priority),
     }));
 }
+
+/** For a release such as `6.1.0-40-amd64`. */
+export function isKernelBefore(release: string, major: number, minor: number): boolean {
+  const [ownMajor, ownMinor] = release.split('.').map((part) => parseInt(part, 10));
+  return ownMajor < major || (ownMajor === major && ownMinor < minor);
+}

@@ -1,41 +1,18 @@
-import { availableParallelism } from 'node:os';
 import { performance } from 'node:perf_hooks';
-import { CpuDemand } from '../../linux/cpu-demand.js';
 import { EventLoop } from '../../linux/event-loop.js';
 import { PAGE_BYTES } from '../../linux/memory.js';
 import type { DirectSocket } from '../../linux/socket.js';
 import { isRealTime } from '../../linux/threads.js';
+import { KernelPolling, type Pollable, Polling } from '../polling.js';
 import type { Inbox, Source } from './inbox.js';
-import {
-  ALONE_MS,
-  MAX_NAP_MS,
-  MAX_POLL_BACKOFF,
-  MIN_NAP_MS,
-  NAP_BYTES,
-  POLL_LOOKS,
-  POLL_MS,
-  STAY_MS,
-} from './limits.js';
+import { ALONE_MS, MAX_NAP_MS, MIN_NAP_MS, NAP_BYTES, POLL_LOOKS, POLL_MS, STAY_MS } from './limits.js';
 
-/** Reading the clock makes garbage, and each collection would show in the tail latency. */
-const LOOKS_PER_CLOCK_READING = 16;
-
-interface Pollable {
-  isReadable(): boolean;
-}
-
-/**
- * Decides whether a connection that has answered everything stays on for the client's next request. That saves
- * a trip through the event loop, and a sleep and a wake-up, which cost more than serving a page.
- */
+/** Decides whether a connection that has answered everything stays on for the client's next request. */
 export class RequestPolling {
   private lastServed: object | undefined = undefined;
   private aloneFromMs = 0;
-  private backoff = 0;
-  private pollsToPassUp = 0;
 
-  /** On a single CPU the client cannot send anything while we look for it. */
-  constructor(private readonly clientRunsMeanwhile = availableParallelism() > 1) {}
+  constructor(private readonly polling = new Polling()) {}
 
   /** Notes a turn, and returns whether it may wait for input: not while other connections may be waiting for theirs. */
   startTurn(connection: object, nowMs: number): boolean {
@@ -48,37 +25,14 @@ export class RequestPolling {
 
   /** Takes what input there is, or polls for some. Returns whether any came. */
   awaitInput(inbox: Inbox, source: Source & Pollable): boolean {
-    if (!this.clientRunsMeanwhile) return false;
+    const { polling } = this;
+    if (!polling.clientRunsMeanwhile) return false;
     return (
       inbox.receiveFrom(source) ||
-      (this.isWorthTrying() && this.poll(source, performance.now() + POLL_MS) && inbox.receiveFrom(source))
+      (polling.isWorthTrying() &&
+        polling.poll(source, POLL_LOOKS, performance.now() + POLL_MS) &&
+        inbox.receiveFrom(source))
     );
-  }
-
-  /** It says so ever more rarely while polls are in vain. */
-  isWorthTrying(): boolean {
-    if (this.pollsToPassUp === 0) return this.clientRunsMeanwhile;
-    this.pollsToPassUp--;
-    return false;
-  }
-
-  /** Returns whether input came. */
-  poll(source: Pollable, untilMs?: number): boolean {
-    for (let look = 0; look < POLL_LOOKS; look++) {
-      if (
-        untilMs !== undefined &&
-        look % LOOKS_PER_CLOCK_READING === 0 &&
-        look > 0 &&
-        performance.now() >= untilMs
-      )
-        break;
-      if (!source.isReadable()) continue;
-      this.backoff >>= 1;
-      return true;
-    }
-    this.pollsToPassUp = this.backoff;
-    this.backoff = Math.min(MAX_POLL_BACKOFF, 2 * this.backoff + 1);
-    return false;
   }
 }
 
@@ -89,12 +43,9 @@ export class RequestPolling {
 export class Stay {
   private readonly loop = new EventLoop();
   private timerDueMs = 0;
-  /** Unknown until the first wait, which follows a reply: then the program that it wakes is counted too. */
-  private mayPoll: boolean | undefined = undefined;
 
   constructor(
-    private readonly polling: RequestPolling,
-    private readonly cpus: Pick<CpuDemand, 'look'> = new CpuDemand(),
+    private readonly polling = new KernelPolling(),
     private readonly longestMs = STAY_MS,
   ) {}
 
@@ -102,7 +53,7 @@ export class Stay {
   begin(nowMs: number): number {
     const restMs = this.loop.restMs();
     this.timerDueMs = restMs < 0 ? Infinity : nowMs + restMs;
-    this.mayPoll = undefined;
+    this.polling.beginStay();
     return Math.min(this.timerDueMs, nowMs + this.longestMs);
   }
 
@@ -111,8 +62,7 @@ export class Stay {
     const { loop, polling } = this;
     const timeoutMs = Math.min(this.longestMs, this.timerDueMs - nowMs);
     if (timeoutMs <= 0 || socket.stream.destroyed) return false;
-    // A real-time thread gives way to nobody, so it polls only on a CPU that nobody else wants.
-    if (polling.isWorthTrying() && (this.mayPoll ??= this.cpus.look() === 'met')) {
+    if (polling.isWorthTrying()) {
       if (loop.hasInput()) return socket.isReadable();
       if (polling.poll(socket)) return true;
     }

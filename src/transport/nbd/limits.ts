@@ -66,17 +66,12 @@ export const PAUSE_GRACE_MS = 250;
 /** How long one connection may keep the thread before timers, control and other clients run. */
 export const TURN_MS = 1;
 
-/** How often to look for the next request before sleeping. A slow machine's client is slow too, so it is a count. */
+/** Connections other than the kernel's poll without asking whether a CPU is spare, and so for no longer than these. */
 export const POLL_LOOKS = 128;
-
-/** Connections other than the kernel's poll without asking whether a CPU is spare, and so for no longer than this. */
 export const POLL_MS = 0.05;
 
-/** Each poll in vain doubles the number of chances that are passed up, as far as this. */
-export const MAX_POLL_BACKOFF = 1024;
-
 /** How long the kernel's connection stays away from an idle event loop. Its last wait may take as long again. */
-export const STAY_MS = 8;
+export const STAY_MS = 20;
 
 /** One sleep through a payload that trickles in: its shortest, its longest, and the most that it waits for. */
 export const MIN_NAP_MS = 0.02;

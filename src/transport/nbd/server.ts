@@ -58,7 +58,6 @@ export class NbdServer {
   ) {
     const allLimits = { ...CONNECTION_LIMITS, ...limits };
     const buffers = new ConnectionBuffers();
-    const polling = new RequestPolling();
     this.admission = new Admission(allLimits);
     this.host = {
       exports,
@@ -66,8 +65,8 @@ export class NbdServer {
       buffers,
       budget: new Budget(buffers, this.connections, allLimits.stallMs),
       landing: new Region(LANDING_BYTES),
-      polling,
-      stay: new Stay(polling),
+      polling: new RequestPolling(),
+      stay: new Stay(),
       naps: new PayloadNaps(),
       paused: false,
       onPausedTurn: () => {},

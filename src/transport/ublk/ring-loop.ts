@@ -3,6 +3,7 @@ import { EventLoop } from '../../linux/event-loop.js';
 import { Entry, IoUring, putUint64, RingOperation } from '../../linux/io-uring.js';
 import { failureOf, libc } from '../../linux/libc.js';
 import { PAGE_BYTES, Region } from '../../linux/memory.js';
+import { KernelPolling } from '../polling.js';
 
 /**
  * What requests set going, such as promises, waits until the thread leaves the ring. These bound that wait. A stay
@@ -39,6 +40,7 @@ export class RingLoop {
 
   readonly ring: IoUring;
   private readonly eventLoop = new EventLoop();
+  private readonly polling = new KernelPolling();
   private readonly eventFd = eventfd(0, EFD_NONBLOCK_CLOEXEC);
   private readonly eventCount = new Int32Array(2);
   private readonly scratch = new Region(PAGE_BYTES);
@@ -112,9 +114,9 @@ export class RingLoop {
   }
 
   private serveBatch(awaitedCount: 0 | 1): void {
-    const { ring, owners } = this;
+    const { ring, owners, polling } = this;
     const countBefore = this.servedCount;
-    ring.enter(awaitedCount);
+    if (awaitedCount === 0 || !polling.isWorthTrying() || !polling.poll(ring)) ring.enter(awaitedCount);
     while (ring.takeCompletion()) {
       if (ring.owner === SELF) {
         if (ring.tag === Wake.timer) this.timerDueMs = Infinity;
@@ -154,6 +156,7 @@ export class RingLoop {
       this.timerDueMs = dueMs;
     }
     this.isStaying = true;
+    this.polling.beginStay();
     ring.setSignalling(false);
     try {
       while (this.isStaying && this.servedCount < MAX_STAY_REQUESTS) this.serveBatch(1);

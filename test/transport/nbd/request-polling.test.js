@@ -1,6 +1,7 @@
 import t from 'tap';
 import { RequestPolling } from '../../../dist/transport/nbd/input-waits.js';
 import { ALONE_MS } from '../../../dist/transport/nbd/limits.js';
+import { Polling } from '../../../dist/transport/polling.js';
 
 t.test('only a connection that has had the server to itself lingers', async (t) => {
   const [first, second] = [{}, {}];
@@ -19,7 +20,7 @@ t.test('only a connection that has had the server to itself lingers', async (t) 
 });
 
 t.test('polling ends by itself, and becomes rare while it is in vain', async (t) => {
-  const polling = new RequestPolling(true);
+  const polling = new RequestPolling(new Polling(true));
   let polls = 0;
   for (let round = 0; round < 2000; round++) {
     let tries = 0;
@@ -28,5 +29,8 @@ t.test('polling ends by itself, and becomes rare while it is in vain', async (t)
   }
   t.ok(polls > 0 && polls <= 12, `${polls} polls`);
   t.ok(polling.awaitInput({ receiveFrom: () => true }), 'input that is already there is still taken');
-  t.notOk(new RequestPolling(false).awaitInput({ receiveFrom: () => true }), 'on one CPU it does not look');
+  t.notOk(
+    new RequestPolling(new Polling(false)).awaitInput({ receiveFrom: () => true }),
+    'on one CPU it does not look',
+  );
 });

@@ -1,12 +1,10 @@
-import { closeSync, writeFileSync, writeSync } from 'node:fs';
+import { closeSync, writeSync } from 'node:fs';
 import { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import t from 'tap';
-import { CpuDemand } from '../../../dist/linux/cpu-demand.js';
 import { socketPair } from '../../../dist/linux/socket.js';
-import { RequestPolling, Stay } from '../../../dist/transport/nbd/input-waits.js';
-import { POLL_LOOKS } from '../../../dist/transport/nbd/limits.js';
-import { scratchDirectory } from '../../support/daemon.js';
+import { Stay } from '../../../dist/transport/nbd/input-waits.js';
+import { KERNEL_LOOKS, KernelPolling, Polling } from '../../../dist/transport/polling.js';
 import { until } from './support/raw-client.js';
 
 /** A stay that nothing ended would outlast the test's time limit. */
@@ -22,7 +20,7 @@ function openPair(t) {
 }
 
 const newStay = (longestMs, demand = 'unmet') =>
-  new Stay(new RequestPolling(true), { look: () => demand }, longestMs);
+  new Stay(new KernelPolling(new Polling(true), { look: () => demand }), longestMs);
 
 function stayFor(socket, stay = newStay(ENDLESS_MS)) {
   stay.begin(0);
@@ -60,23 +58,11 @@ t.test('a stay has an end, however long the event loop would sleep', async (t) =
   t.ok(newStay(5).begin(1000) <= 1005);
 });
 
-t.test('a stay polls only while there is a CPU for every task', async (t) => {
+t.test('a stay polls only while a CPU is spare', async (t) => {
   const { socket } = openPair(t);
   let looks = 0;
   socket.isReadable = () => ++looks < 0;
   for (let round = 0; round < 20; round++) await sleep(1).then(() => stayFor(socket, newStay(1, 'unmet')));
   t.equal(looks, 0);
-  await until(() => !stayFor(socket, newStay(1, 'met')) && looks >= POLL_LOOKS);
-});
-
-t.test('the demand for CPUs follows the count of runnable tasks, but not a passing one', async (t) => {
-  const path = `${scratchDirectory(t)}/loadavg`;
-  const demand = new CpuDemand(12, path);
-  const lookAt = (runnable) => {
-    writeFileSync(path, `20.51 9.00 0.59 ${runnable}/467 11738\n`);
-    return demand.look();
-  };
-  t.same([12, 13, 1, 100, 9].map(lookAt), Array(5).fill('met'));
-  t.equal(Array(9).fill(13).map(lookAt).at(-1), 'unmet');
-  t.same([12, 12, 12].map(lookAt), ['unmet', 'unmet', 'met']);
+  await until(() => !stayFor(socket, newStay(1, 'met')) && looks >= KERNEL_LOOKS);
 });
