@@ -49,6 +49,8 @@ try {
 } catch {
   // It takes the privileges that the hardening took, so there is then none to shed.
 }
+// At a stop systemd signals every process, but the daemon may have to serve on, and says when it has done.
+process.on('SIGTERM', () => daemon.readable || process.exit());
 const lines = createInterface({ input: daemon }).on('error', () => daemon.destroy());
 lines.once('line', (order) => {
   lines.once('line', () => process.exit());

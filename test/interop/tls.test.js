@@ -57,9 +57,12 @@ report([handle.get_tls_negotiated(), handle.pread(8 << 20, 0) == bytes([7]) * (8
 
   const first = await findTlsProcess(port);
   t.not(first, daemon.pid, 'TLS has a process of its own');
+  process.kill(first, 'SIGTERM');
+  t.match(await info(keys), /with TLS/);
+  t.equal(await findTlsProcess(port), first, 'which lasts as long as the daemon serves');
   process.kill(first, 'SIGKILL');
   await daemon.waitForLog(/the TLS process has ended[^]*listening on/);
-  t.match(await info(keys), /with TLS/, 'which is replaced');
+  t.match(await info(keys), /with TLS/, 'and is replaced if it dies');
 
   rmSync(keys);
   t.match(await daemon.run('reload'), { code: 1, stderr: /cannot read .*keys.psk/ });
