@@ -11,7 +11,7 @@ const guest = { memoryMiB: 512, cpus: 1, timeoutSeconds: TIMEOUT_SECONDS };
 t.setTimeout(2 * options.timeout);
 t.jobs = 2;
 
-t.test('480 MiB are rewritten and checked three times, on a bare nbd-client', options, async (t) => {
+t.test('480 MiB are rewritten and checked twice, on a bare nbd-client', options, async (t) => {
   const run = await runForFacts('plain-recipe.sh', {}, guest);
   if (!assertFinished(t, run)) return;
   const { facts } = run;
@@ -24,7 +24,7 @@ t.test('480 MiB are rewritten and checked three times, on a bare nbd-client', op
   t.equal(facts['swapoff.status'], '0');
 });
 
-t.test('700 MiB of incompressible memory go through to a backing disk', options, async (t) => {
+t.test('560 MiB of incompressible memory go through to a backing disk', options, async (t) => {
   const run = await runForFacts('spill.sh', {}, { ...guest, disksMiB: [1024] });
   if (!assertFinished(t, run)) return;
   const { facts } = run;

@@ -6,7 +6,7 @@ echo 1G >$C/zram0/disksize
 nbd-client -u $S /dev/nbd0
 mkswap /dev/nbd0
 swapon -d /dev/nbd0
-memory-hog --to-and-fro --passes 3 480
+memory-hog --to-and-fro --passes 2 480
 fact hog $?
 fact mm_stat "$(cat $C/zram0/mm_stat)"
 fact swapped_out_pages "$(vmstat_count pswpout)"

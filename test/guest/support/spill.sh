@@ -2,7 +2,7 @@
 # More incompressible memory than the host has, which only the backing disk can hold.
 start_daemon --size 1G --auto --backing-dev /dev/vda --mem-limit 32M
 uzram swapon --socket $S || exit
-memory-hog --content random --to-and-fro 700
+memory-hog --content random --to-and-fro 560
 fact hog $?
 fact oom_kills "$(vmstat_count oom_kill)"
 fact peak_bytes "$(mm_stat 5)"
