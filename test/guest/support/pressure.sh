@@ -92,6 +92,7 @@ scenario_one() { hog --to-and-fro --name one "$(share_of_room 135)"; }
 # None starts its last check before all have written, so that they cannot simply take turns.
 scenario_four() {
   local index pid status=0 pids=()
+  rm -f /run/test/four-?
   for index in 0 1 2 3; do
     hog --to-and-fro --hold /run/test/four-$index --name four-$index "$(share_of_room 34)" &
     pids+=($!)
@@ -114,6 +115,17 @@ scenario_limit() {
   status=$?
   until echo "$before" 2>/dev/null >$C/zram0/mem_limit; do pause 0.2; done
   return $status
+}
+
+# The room is an estimate, and earlier scenarios can add to it. Programs that have fitted run again, larger.
+overcommit() {
+  local before room_mib=$room_mib
+  for _ in 1 2 3 4 5; do
+    before=$(vmstat_count pswpout)
+    ("scenario_$1") || return
+    (($(vmstat_count pswpout) - before < 8 * 256)) || return 0
+    room_mib=$((room_mib + 8))
+  done
 }
 
 flags=(--size "${disk_mib}M" --recovery-timeout 600)
@@ -153,7 +165,7 @@ for scenario in $scenarios; do
   rm -f /run/test/scenario-over
   if has kills || has reloads; then replace_daemons & fi
   replacer=$!
-  ("scenario_$scenario")
+  overcommit "$scenario"
   fact "$scenario.status" $?
   fact "$scenario.seconds" $((SECONDS - started))
   : >/run/test/scenario-over
