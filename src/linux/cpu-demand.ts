@@ -1,6 +1,6 @@
 import { openSync, readSync } from 'node:fs';
 import { release } from 'node:os';
-import { isKernelBefore } from './kernel-files.js';
+import { compareRelease } from './kernel-files.js';
 import { threadTimeMs } from './threads.js';
 
 /** /proc/stat counts in hundredths of a second, so a shorter time would tell little. */
@@ -31,7 +31,7 @@ export class CpuDemand {
   constructor(
     private readonly path = '/proc/stat',
     private readonly ownTimeMs = threadTimeMs,
-    private readonly isThrottled = isKernelBefore(release(), 6, 12),
+    private readonly isThrottled = compareRelease(release(), [6, 12]) < 0,
   ) {}
 
   look(nowMs: number): 'met' | 'unmet' {

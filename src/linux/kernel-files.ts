@@ -82,8 +82,16 @@ export function parseSwaps(text: string): SwapEntry[] {
     }));
 }
 
-/** For a release such as `6.1.0-40-amd64`. */
-export function isKernelBefore(release: string, major: number, minor: number): boolean {
+/** The place of a task's flags in what `parseTaskStat` gives. */
+export const TASK_FLAGS_FIELD = 6;
+
+/** The fields of /proc/PID/stat that follow the name, which may itself hold blanks and brackets. */
+export function parseTaskStat(text: string): string[] {
+  return text.slice(text.lastIndexOf(')') + 2).split(' ');
+}
+
+/** Negative if a release such as `6.1.0-40-amd64` is the older, positive if it is the newer, and NaN if it is none. */
+export function compareRelease(release: string, [major, minor]: readonly number[]): number {
   const [ownMajor, ownMinor] = release.split('.').map((part) => parseInt(part, 10));
-  return ownMajor < major || (ownMajor === major && ownMinor < minor);
+  return (ownMajor - major) * 1000 + ownMinor - minor;
 }

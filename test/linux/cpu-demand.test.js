@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import t from 'tap';
 import { CpuDemand } from '../../dist/linux/cpu-demand.js';
-import { isKernelBefore } from '../../dist/linux/kernel-files.js';
+import { compareRelease } from '../../dist/linux/kernel-files.js';
 import { scratchDirectory } from '../support/daemon.js';
 
 /** Returns a function that lets time pass, with so many CPUs idle, waiting for I/O and running us, and then looks. */
@@ -36,7 +36,7 @@ t.test('where real-time threads are throttled, a busy one leaves gaps', async (t
   t.same([after(200, { idle: 1, own: 1 }), after(40, {}), after(20, {})], ['unmet', 'unmet', 'met']);
   const kernels = ['5.15.0', '6.1.0-40-amd64', '6.9.2', '6.12-rc1', '6.12.121+deb12-amd64', '7.0.1'];
   t.same(
-    kernels.filter((release) => isKernelBefore(release, 6, 12)),
+    kernels.filter((release) => compareRelease(release, [6, 12]) < 0),
     kernels.slice(0, 3),
   );
 });

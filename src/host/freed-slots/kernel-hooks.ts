@@ -1,5 +1,6 @@
 import { Btf } from '../../linux/btf.js';
 import { errnoCodeOf, messageOf } from '../../linux/errno.js';
+import { compareRelease } from '../../linux/kernel-files.js';
 
 /**
  * A signature does not say who calls a function, and when. In the releases from one to the other, both hooks are
@@ -40,12 +41,8 @@ export interface KernelHooks {
   readonly counts?: { readonly pointerOffset: number; readonly lengthOffset: number };
 }
 
-const rank = ([major, minor]: number[]): number => major * 1000 + minor;
-const rankOf = (release: string): number => rank(release.split('.').map((part) => parseInt(part, 10)));
-
 function checkRelease(release: string): void {
-  const running = rankOf(release);
-  if (running >= rank(OLDEST_RELEASE) && running <= rank(NEWEST_RELEASE)) return;
+  if (compareRelease(release, OLDEST_RELEASE) >= 0 && compareRelease(release, NEWEST_RELEASE) <= 0) return;
   throw new Error(
     `this uzram knows how Linux ${OLDEST_RELEASE.join('.')} to ${NEWEST_RELEASE.join('.')} free them, not ${release}`,
   );
@@ -53,7 +50,7 @@ function checkRelease(release: string): void {
 
 function findCounts(btf: Btf, release: string): Pick<KernelHooks, 'counts'> {
   const [pointer, length] = ['swap_map', 'max'].map((name) => btf.findField('swap_info_struct', name));
-  if (rankOf(release) > rank(NEWEST_WITH_COUNTS) || pointer?.type !== 'u8 *' || length?.type !== 'u32')
+  if (compareRelease(release, NEWEST_WITH_COUNTS) > 0 || pointer?.type !== 'u8 *' || length?.type !== 'u32')
     return {};
   return { counts: { pointerOffset: pointer.offset, lengthOffset: length.offset } };
 }

@@ -1,5 +1,12 @@
 import { join } from 'node:path';
-import { listKernelFolder, readKernelFile, sizeField, writeKernelFile } from '../../linux/kernel-files.js';
+import {
+  listKernelFolder,
+  parseTaskStat,
+  readKernelFile,
+  sizeField,
+  TASK_FLAGS_FIELD,
+  writeKernelFile,
+} from '../../linux/kernel-files.js';
 import { isIoFlusher, SchedulingPolicy, setIoFlusher, setPolicyOfAllThreads } from '../../linux/threads.js';
 import { findBootCure, isKeptOutOfSwap } from './cgroup.js';
 
@@ -57,8 +64,7 @@ export interface StepFinding extends StepDescription {
   readonly detail: string;
 }
 
-// Fields of /proc/PID/task/TID/stat, counted from the one after the name.
-const FLAGS_FIELD = 6;
+/** In what `parseTaskStat` gives. */
 const POLICY_FIELD = 38;
 const PF_MEMALLOC_NOIO = 0x80000;
 const REAL_TIME_POLICIES = ['1', '2'];
@@ -71,7 +77,7 @@ export function inspectHardening(pid: number, root = '/'): StepFinding[] {
   const folder = join(root, 'proc', String(pid));
   const threads = listKernelFolder(join(folder, 'task')).flatMap((threadId) => {
     const stat = readKernelFile(join(folder, 'task', threadId, 'stat'));
-    return stat === undefined ? [] : [stat.slice(stat.lastIndexOf(')') + 2).split(' ')];
+    return stat === undefined ? [] : [parseTaskStat(stat)];
   });
   const finding = (step: StepName, inEffect: boolean, detail: string): StepFinding => ({
     step,
@@ -88,7 +94,7 @@ export function inspectHardening(pid: number, root = '/'): StepFinding[] {
   const lockedBytes = sizeField(readKernelFile(join(folder, 'status')), 'VmLck');
   return [
     perThread('realTime', (fields) => REAL_TIME_POLICIES.includes(fields[POLICY_FIELD])),
-    perThread('ioFlusher', (fields) => (Number(fields[FLAGS_FIELD]) & PF_MEMALLOC_NOIO) !== 0),
+    perThread('ioFlusher', (fields) => (Number(fields[TASK_FLAGS_FIELD]) & PF_MEMALLOC_NOIO) !== 0),
     finding('noSwap', noSwap, noSwap ? 'memory.swap.max is 0' : 'its cgroup may swap'),
     finding('oomImmunity', oomAdjustment === '-1000', `oom_score_adj is ${oomAdjustment}`),
     finding(

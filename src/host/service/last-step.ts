@@ -1,6 +1,7 @@
 // At the very end of a power-off, process 1 becomes systemd-shutdown: it asks every process to end, waits, and kills.
 import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { parseTaskStat, TASK_FLAGS_FIELD } from '../../linux/kernel-files.js';
 
 const DEFAULT_WAIT_MS = 90_000;
 const PF_KTHREAD = 0x200000;
@@ -20,8 +21,9 @@ async function hasPrograms(root: string): Promise<boolean> {
   const ownGroup = await read(root, 'self', 'cgroup');
   for (const pid of await readdir(join(root, 'proc'))) {
     if (!(Number(pid) > 1)) continue;
-    const [state, , , , , , flags] = (await read(root, pid, 'stat')).replace(/^.*\) /s, '').split(' ');
-    const hasMemory = state !== '' && state !== 'Z' && (Number(flags) & PF_KTHREAD) === 0;
+    const fields = parseTaskStat(await read(root, pid, 'stat'));
+    const [state] = fields;
+    const hasMemory = state !== '' && state !== 'Z' && (Number(fields[TASK_FLAGS_FIELD]) & PF_KTHREAD) === 0;
     if (hasMemory && (await read(root, pid, 'cgroup')) !== ownGroup) return true;
   }
   return false;

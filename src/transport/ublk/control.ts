@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { crc32 } from 'node:zlib';
 import { errnoCodeOf, errnoCodeOfNumber, ErrnoError, messageOf } from '../../linux/errno.js';
 import { Entry, LINKED, putUint64, RingOperation } from '../../linux/io-uring.js';
-import { isKernelBefore, listKernelFolder, readKernelFile, SECTOR_BYTES } from '../../linux/kernel-files.js';
+import { compareRelease, listKernelFolder, readKernelFile, SECTOR_BYTES } from '../../linux/kernel-files.js';
 import { PAGE_BYTES, Region } from '../../linux/memory.js';
 import { RingLoop } from './ring-loop.js';
 
@@ -108,7 +108,7 @@ export async function sendCommand(
 export function explainObstacle(error: unknown, root = '/'): string {
   const code = errnoCodeOf(error);
   const kernel = readKernelFile(resolve(root, 'proc/sys/kernel/osrelease')) ?? release();
-  if (isKernelBefore(kernel, 6, 5)) return `it needs Linux 6.5 or later, and this is ${kernel}`;
+  if (compareRelease(kernel, [6, 5]) < 0) return `it needs Linux 6.5 or later, and this is ${kernel}`;
   if (messageOf(error).startsWith('io_uring')) {
     const sysctl = readKernelFile(resolve(root, 'proc/sys/kernel/io_uring_disabled')) ?? '0';
     if (code === 'EPERM' && sysctl !== '0')
