@@ -1,9 +1,10 @@
 // bpf(2) and closing what it made can wait for memory or for other CPUs, so both are left to a pool thread.
 // Only running a routine is not.
 
-import { close } from 'node:fs';
 import { INSTRUCTION_BYTES } from './bpf-code.js';
 import { ErrnoError } from './errno.js';
+import { closeOffThread } from './files.js';
+import type { Holder } from './holder.js';
 import { callOffThread, failureOf, libc, SYSTEM_CALL_NUMBERS } from './libc.js';
 import { Region } from './memory.js';
 
@@ -45,10 +46,6 @@ async function bpf(
   );
   if (result instanceof Error) throw result;
   return result;
-}
-
-function closeOffThread(fd: number): Promise<void> {
-  return new Promise((resolve) => close(fd, () => resolve()));
 }
 
 /** Zeroed memory that this process shares with BPF programs. It is all there from the start, and never swapped. */
@@ -101,13 +98,15 @@ async function loadProgram(code: Buffer, kind: Record<number, number>): Promise<
 
 /**
  * Makes the kernel run a program whenever it enters a function, whose arguments R1 then points to, 8 bytes for each.
- * It stops when the result is called, or this process ends.
+ * It stops when the holder ends.
+ *
+ * This process must not be the one to detach it. That waits until every task has slept once, while the worker that
+ * frees a dead ublk server's ring spins until that server's exit is through: the two would wait for each other.
  */
-export async function runAtEntry(functionId: number, code: Buffer): Promise<() => Promise<void>> {
+export async function runAtEntry(functionId: number, code: Buffer, holder: Holder): Promise<void> {
   const program = await loadProgram(code, { 0: TRACING_PROGRAM, 68: AT_FUNCTION_ENTRY, 108: functionId });
   try {
-    const link = await bpf(Command.attach, { 8: program });
-    return () => closeOffThread(link);
+    await holder.take(await bpf(Command.attach, { 8: program }));
   } finally {
     await closeOffThread(program);
   }

@@ -1,4 +1,4 @@
-import { closeSync, constants, fstatSync, lstatSync, openSync, rmSync } from 'node:fs';
+import { close, closeSync, constants, fstatSync, lstatSync, openSync, rmSync } from 'node:fs';
 import { errnoCodeOfNumber, ErrnoError } from './errno.js';
 import { callOffThread, failureOf, lastErrno, libc } from './libc.js';
 
@@ -15,6 +15,11 @@ const flock = libc.func('int flock(int, int)');
 const fcntl = libc.func('int fcntl(int, int, const void *)');
 const fallocate = libc.func('int fallocate(int, int, int64_t, int64_t)');
 const ioctl = libc.func('int ioctl(int, unsigned long, _Inout_ int *)');
+
+/** For a descriptor whose release can wait. */
+export function closeOffThread(fd: number): Promise<void> {
+  return new Promise((resolve) => close(fd, () => resolve()));
+}
 
 interface FileLock {
   readonly fd: number;

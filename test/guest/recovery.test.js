@@ -11,7 +11,7 @@ t.test('swap outlasts kills and reloads, on NBD, on ublk and after a bare nbd-cl
   // The three areas have one priority, so that the kernel uses all of them at every moment.
   const variables = {
     attachments: 'nbd ublk bare',
-    in_cgroup: 'kill reload',
+    in_cgroup: 'slow_kill reload',
     out_of_memory: 'kill reload',
     gives_up: 'yes',
   };

@@ -4,6 +4,7 @@ import type { Device } from '../../device/device.js';
 import { BpfMemory, runAtEntry } from '../../linux/bpf.js';
 import { systemClock } from '../../linux/clock.js';
 import { errnoCodeOf, messageOf } from '../../linux/errno.js';
+import { Holder } from '../../linux/holder.js';
 import { hostPageBytes } from '../../linux/memory.js';
 import { markUnusedSlots, withCountReader } from './catch-up.js';
 import { DeviceIdentity } from './device-identity.js';
@@ -37,7 +38,10 @@ interface Armed {
   readonly marks: SlotMarks;
   readonly sweeper: Sweeper;
   readonly plan: ProgramPlan;
+  readonly holder: Holder;
 }
+
+const isIntact = ({ identity, holder }: Armed): boolean => identity.isAttached && !holder.hasEnded;
 
 let kernelHooks: KernelHooks | undefined;
 
@@ -84,7 +88,7 @@ export class FreedSlotTracker {
   look(hasMemory: boolean): void {
     const { armed } = this;
     if (this.work || this.isClosed) return;
-    if (armed?.identity.isProven && armed.identity.isAttached) armed.sweeper.look();
+    if (armed?.identity.isProven && isIntact(armed)) armed.sweeper.look();
     else if (hasMemory && systemClock.nowMs() >= this.retryAtMs)
       this.work = this.establish().finally(() => (this.work = undefined));
   }
@@ -101,7 +105,7 @@ export class FreedSlotTracker {
     try {
       // Each read of such a device would fill the kernel's log with errors.
       if (!this.isConnected()) throw new Error(`${path} has lost its connection`);
-      if (this.armed?.identity.isAttached === false) await this.disarm();
+      if (this.armed && !isIntact(this.armed)) await this.disarm();
       const isNews = this.armed === undefined || this.failure !== undefined;
       const { identity, sweeper } = (this.armed ??= await this.arm());
       await identity.prove();
@@ -171,11 +175,13 @@ export class FreedSlotTracker {
       layout,
       longestRange: hostPageBytes / 8,
     };
-    undoSteps.push(await runAtEntry(hooks.listingId, assembleAreaFinder(plan)));
-    undoSteps.push(await runAtEntry(hooks.freeing.id, assembleMarker(plan)));
+    const holder = await Holder.start('uzram-bpf');
+    undoSteps.push(() => holder.end());
+    await runAtEntry(hooks.listingId, assembleAreaFinder(plan), holder);
+    await runAtEntry(hooks.freeing.id, assembleMarker(plan), holder);
     await readFile('/proc/swaps');
     if (!marks.knowsArea) throw new Error(`the kernel lists no swap on the whole of ${path}`);
-    return { identity, marks, sweeper, plan };
+    return { identity, marks, sweeper, plan, holder };
   }
 
   private async disarm(): Promise<void> {

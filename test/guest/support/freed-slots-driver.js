@@ -9,6 +9,7 @@ import { findKernelHooks } from '../../../dist/host/freed-slots/kernel-hooks.js'
 import { assembleAreaFinder, assembleMarker } from '../../../dist/host/freed-slots/programs.js';
 import { layOutMarks, SlotMarks } from '../../../dist/host/freed-slots/slot-marks.js';
 import { BpfMemory, runAtEntry } from '../../../dist/linux/bpf.js';
+import { Holder } from '../../../dist/linux/holder.js';
 import { Btf } from '../../../dist/linux/btf.js';
 import { failureOf, libc } from '../../../dist/linux/libc.js';
 
@@ -31,8 +32,9 @@ async function attach(hooks) {
     layout,
     longestRange: 512,
   };
-  await runAtEntry(hooks.listingId, assembleAreaFinder(plan));
-  await runAtEntry(hooks.freeing.id, assembleMarker(plan));
+  const holder = await Holder.start('uzram-bpf');
+  await runAtEntry(hooks.listingId, assembleAreaFinder(plan), holder);
+  await runAtEntry(hooks.freeing.id, assembleMarker(plan), holder);
   return new SlotMarks(memory.region.buffer, layout);
 }
 

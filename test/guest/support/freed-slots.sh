@@ -52,6 +52,9 @@ part_tracking() {
   mkswap -q /dev/vdb && swapon --priority 100 /dev/vdb
   uzram swapon --socket $S || exit
   await logged 1 'freed swap slots'
+  # The load shows that tracking has begun again.
+  pkill -KILL -f 'uzram-bpf$'
+  await logged 2 'tracking the freed swap slots'
   load beside --touches 1500 "$PAGES" 44
 
   # In the other order, without discard, and after a visit from a second client.

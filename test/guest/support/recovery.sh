@@ -1,6 +1,6 @@
 # shellcheck shell=bash disable=SC2154,SC2086,SC2016
 # Kills and reloads a daemon while programs swap on $attachments, which may name nbd, ublk and bare (nbd-client).
-# $in_cgroup and $out_of_memory list the events, kill or reload, of the two phases. $gives_up adds a third.
+# $in_cgroup and $out_of_memory list the events, kill, slow_kill or reload, of the two phases. $gives_up adds a third.
 
 # This script stays out of swap, so that it goes on while that stands still.
 if [ ! -d /sys/fs/cgroup/observer ]; then
@@ -29,11 +29,24 @@ ask_for_reload() {
     $C.sock '{"command":"call","name":"reload"}'
 }
 
+# The hardest order for the kernel: a ublk request has not been picked up, and the serving thread is the last to end.
+slow_kill() {
+  kill -STOP "$daemon"
+  chrt --other --pid 0 "$daemon"
+  dd if=/dev/ublkb0 of=/dev/null bs=4096 count=1 iflag=direct status=none &
+  pause 0.7
+  kill -KILL "$daemon"
+}
+
 disturb() {
   local before started=$SECONDS
   before=$(logged_count 'is ready on')
   await has_swapped_since "$(vmstat_count pswpout)"
-  if [ "$1" = kill ]; then kill -KILL "$daemon"; else ask_for_reload || exit; fi
+  case $1 in
+    kill) kill -KILL "$daemon" ;;
+    slow_kill) slow_kill ;;
+    reload) ask_for_reload || exit ;;
+  esac
   await is_ready_again "$before"
   [[ $(<$LOG) =~ .*process\ ([0-9]+)\ has\ taken\ over ]] && daemon=${BASH_REMATCH[1]}
   echo "$1: process $daemon serves after $((SECONDS - started)) s"
@@ -90,7 +103,7 @@ fact end.hardening "$(chrt -p "$daemon" | grep -o 'SCHED_[A-Z]*') $(<"/proc/$dae
 release "$bystander"
 fact bystander $?
 
-has_ended() { ! pgrep -f '/uzram serve |uzram-keeper$' >/dev/null; }
+has_ended() { ! pgrep -f '/uzram serve |uzram-(keeper|bpf)$' >/dev/null; }
 kill "$daemon"
 await has_ended
 fact stop.left "$(swaps)$(cd /run/test && compgen -G '*sock*')$(compgen -G '/sys/block/ublkb*')"

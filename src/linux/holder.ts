@@ -1,0 +1,58 @@
+import { closeSync, openSync } from 'node:fs';
+import { reap, spawnWithoutForking } from './exec.js';
+import { closeOffThread } from './files.js';
+import { blockUntil, messagePair, sendMessage } from './messages.js';
+
+/** Its input ends with this process. Signals that are meant for the daemon reach all of its cgroup. */
+const SCRIPT = "trap '' HUP INT QUIT TERM PIPE ALRM USR1 USR2; read -r _";
+
+/**
+ * A shell that keeps descriptors open for this process, and ends with it. So the kernel frees what they stand for in
+ * the shell's exit, and a slow release cannot hold up ours. They lie in the queue of a socket that nobody reads.
+ */
+export class Holder {
+  private constructor(
+    private readonly pid: number,
+    private readonly lifeline: number,
+    private readonly queue: number,
+  ) {}
+
+  /** `name` is what `ps` shows. */
+  static async start(name: string): Promise<Holder> {
+    let toClose: number[] = [];
+    try {
+      toClose.push(...messagePair());
+      toClose.push(...messagePair());
+      toClose.push(openSync('/dev/null', 'w'));
+      const [lifeline, input, queue, itsQueue, nowhere] = toClose;
+      const argv = ['/bin/sh', '-c', SCRIPT, name];
+      const pid = await spawnWithoutForking(argv, {}, [input, nowhere, nowhere, itsQueue]);
+      toClose = [input, itsQueue, nowhere];
+      return new Holder(pid, lifeline, queue);
+    } finally {
+      for (const fd of toClose) closeSync(fd);
+    }
+  }
+
+  /** Someone has killed it, and what it held is gone. */
+  get hasEnded(): boolean {
+    return blockUntil('readable', this.lifeline, 0);
+  }
+
+  /** Closes `fd` here, even if it throws. */
+  async take(fd: number): Promise<void> {
+    try {
+      sendMessage(this.queue, 'held', [fd]);
+    } finally {
+      await closeOffThread(fd);
+    }
+  }
+
+  /** Resolves once all that it held has been released. */
+  async end(): Promise<void> {
+    process.kill(this.pid, 'SIGKILL');
+    await reap(this.pid);
+    closeSync(this.lifeline);
+    closeSync(this.queue);
+  }
+}
