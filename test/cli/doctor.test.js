@@ -22,6 +22,7 @@ const HEALTHY = {
   '/sys/module/nbd/refcnt': 1,
   '/usr/sbin/nbd-client': '',
   '/usr/sbin/fusermount3': '',
+  '/usr/sbin/perl': '',
   '/proc/self/mountinfo': CGROUP_MOUNT,
   '/dev/fuse': '',
   '/dev/kmsg': `${adding('SS')}\n${adding('SSDsc')}`,
@@ -87,6 +88,8 @@ t.test('each fault gives one finding, with its fix', async (t) => {
       /^warning codec lzo: .* install liblzo2-2$/,
       { libraries: [{ codec: 'lzo', requiredPackage: 'liblzo2-2' }] },
     ],
+    [{ '/usr/sbin/perl': undefined }, /^warning recovery: sudo apt-get install perl$/],
+    [{ '/usr/sbin/perl': undefined, '/proc/swaps': '' }, /^$/],
     [{}, /^warning daemon: sudo uzram reload --socket \S+$/, { daemon: { version: '0.0.0' } }],
     [
       {},

@@ -56,6 +56,10 @@ export function checkRecovery(host: Host, overview: Overview): Finding {
     return warning('recovery', message, restartCommand(host, overview, 'with recover = yes, the default'));
   }
   const { recoveries, secondsSinceRecovery = Infinity } = recovery;
+  if (servesSwap(overview) && !host.findTool('perl')) {
+    const message = 'without perl, a daemon that dies while the host is out of memory may get no successor';
+    return warning('recovery', message, host.installCommand('perl'));
+  }
   if (recoveries === 0) return ok('recovery', 'the devices outlive a crash or a reload');
   const times = recoveries === 1 ? 'once' : `${recoveries} times`;
   const message = `the daemon has crashed or been killed ${times}, and a new one took over`;
