@@ -13,6 +13,7 @@ const ROOM_MIB = 48;
 const DEVICE_MIB = 1024;
 const BACKING_MIB = 8;
 const MAX_STALE_MIB = 2;
+const MIN_SWAPPED_MIB = 8;
 
 /** Each says what is wrong with a scenario's ending, if anything is. */
 const JUDGES = {
@@ -21,7 +22,7 @@ const JUDGES = {
 };
 
 function judge(scenario, ending, isChecking) {
-  if (!(Number(ending.swapped_mib) >= 8)) return 'swapped too little to prove anything';
+  if (!(Number(ending.swapped_mib) >= MIN_SWAPPED_MIB)) return 'swapped too little to prove anything';
   if (!(Number(ending.left_mib) <= ROOM_MIB / 2)) return 'left the pool undrained';
   if (!isChecking && !(Number(ending.stale_mib) <= MAX_STALE_MIB)) return 'left freed slots in the pool';
   const mustDie = scenario === 'incompressible' || (scenario === 'limit' && ending.status !== '0');
@@ -68,6 +69,7 @@ export async function runPressure({
     disturbances: disturbances.join(' '),
     transport,
     room_mib: ROOM_MIB,
+    min_swapped_mib: MIN_SWAPPED_MIB,
     disk_mib: DEVICE_MIB,
   };
   const disksMiB = disturbances.includes('writeback') ? [BACKING_MIB] : [];

@@ -1,7 +1,7 @@
 # shellcheck shell=bash disable=SC2154,SC2086
 # Runs each of $scenarios in turn on one daemon, with the whole host out of memory.
 # $disturbances may name control, writeback, log, auto, check, kills and reloads.
-# $room_mib is the memory left for the scenarios.
+# $room_mib is the memory left for the scenarios, and $min_swapped_mib what each must swap.
 
 # This script stays out of swap. The kernel discards only whole clusters of 2 MiB, and each page of its busy
 # loops would keep one from draining.
@@ -123,7 +123,7 @@ overcommit() {
   for _ in 1 2 3 4 5; do
     before=$(vmstat_count pswpout)
     ("scenario_$1") || return
-    (($(vmstat_count pswpout) - before < 8 * 256)) || return 0
+    (($(vmstat_count pswpout) - before < min_swapped_mib * 256)) || return 0
     room_mib=$((room_mib + 8))
   done
 }
