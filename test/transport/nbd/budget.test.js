@@ -53,13 +53,15 @@ const countHeldUp = ({ server, budget }) =>
       connection.buffersAwaitingClient().length > 0,
   ).length;
 
+const isJammed = (watch, stalled) => isSomeoneWaiting(watch) && countHeldUp(watch) === stalled.length;
+
 for (const [what, bytes] of Object.entries(STALLS)) {
   t.test(`250 clients that stall with ${what} stay within the budget`, { timeout: 120_000 }, async (t) => {
     const watch = await startWatched(t, NEVER_MS);
     const honest = await watch.attached();
     const stalled = await watch.many(250);
     for (const client of stalled) client.socket.write(bytes);
-    await until(() => isSomeoneWaiting(watch) && countHeldUp(watch) === stalled.length);
+    await until(() => isJammed(watch, stalled));
     const data = seededRandom(1).bytes(64 * KIB);
     for (let round = 0; round < 20; round++) {
       await honest.call({ command: CMD.write, offset: 40 * MIB, data });
@@ -78,9 +80,11 @@ for (const [what, bytes] of Object.entries(STALLS)) {
     const length = what.startsWith('long') ? 32 * MIB : MIB;
     const stalled = await watch.many(length > MIB ? 4 : 70);
     for (const client of stalled) client.socket.write(bytes);
-    await until(() => isSomeoneWaiting(watch) || watch.logged.length > 0);
+    await until(() => isJammed(watch, stalled) || watch.logged.length > 0);
     const honest = await watch.attached();
     t.equal((await honest.call({ command: CMD.read, length })).data.length, length);
+    // Its turn may have come while replies still drained into the sockets. Others wait on, so a drop must follow.
+    await until(() => watch.logged.length > 0);
     t.match(watch.logged[0].msg, /stalled for 0.25 s with memory that other clients wait for/);
   });
 }
