@@ -63,7 +63,10 @@ async function startTlsProcess(): Promise<Socket> {
   fcntl(theirs, F_SETFD, 0);
   try {
     const launcher = isRealTime() ? 'setsid chrt --other 0' : 'setsid';
-    await runWithoutForking(`${launcher} ${command} </dev/null >/dev/null 2>&1 &`);
+    await runWithoutForking(
+      'the start of the TLS process',
+      `${launcher} ${command} </dev/null >/dev/null 2>&1 &`,
+    );
   } finally {
     closeSync(theirs);
   }

@@ -76,7 +76,7 @@ async function describeUses(clients: readonly KernelClient[]): Promise<string[]>
 
 /** A child that kept the real-time policy would take the memory reserve that the daemon lives on. */
 async function runUnhurried(command: string): Promise<string> {
-  return (await runWithoutForking(`exec chrt --other 0 ${command} </dev/null 2>&1`)).trim();
+  return (await runWithoutForking(`\`${command}\``, `exec chrt --other 0 ${command} </dev/null 2>&1`)).trim();
 }
 
 function mayFit(clients: readonly KernelClient[]): boolean {

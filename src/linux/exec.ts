@@ -45,19 +45,24 @@ export function restartProcess(
   throw failureOf('execve');
 }
 
+/** The signal that ended a child, from its wait status. */
+function signalOf(status: number): string | undefined {
+  return Object.entries(constants.signals).find(([, number]) => number === (status & 0x7f))?.[0];
+}
+
 /**
  * Runs a shell command and returns what it printed. Node's own spawn would stop the calling thread while the
  * kernel copies its page tables, and then make every page fault again. This shares them, on a pool thread.
+ * A killed command prints no error, so that throws, with `name` for the command.
  */
-export async function runWithoutForking(command: string): Promise<string> {
+export async function runWithoutForking(name: string, command: string): Promise<string> {
+  const output = Buffer.alloc(MAX_OUTPUT_BYTES);
   const stream = await callOffThread(popen, [command, 're']);
   if (stream === 0) throw new ErrnoError('ENOMEM', 'cannot start a process');
-  try {
-    const output = Buffer.alloc(MAX_OUTPUT_BYTES);
-    return output.toString('utf8', 0, await callOffThread(fread, [output, 1, output.length, stream]));
-  } finally {
-    await callOffThread(pclose, [stream]);
-  }
+  const length = await callOffThread(fread, [output, 1, output.length, stream]);
+  const signal = signalOf(await callOffThread(pclose, [stream]));
+  if (signal) throw new Error(`${name} was killed by ${signal}`);
+  return output.toString('utf8', 0, length);
 }
 
 /**
@@ -109,7 +114,5 @@ export async function spawnWithoutForking(
 export async function reap(pid: number): Promise<string> {
   const status = new Int32Array(1);
   while (waitpid(pid, status, WNOHANG) === 0) await new Promise((resolve) => setTimeout(resolve, 2));
-  const [signal] =
-    Object.entries(constants.signals).find(([, number]) => number === (status[0] & 0x7f)) ?? [];
-  return signal ?? `code ${status[0] >> 8}`;
+  return signalOf(status[0]) ?? `code ${status[0] >> 8}`;
 }

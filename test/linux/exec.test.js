@@ -20,7 +20,12 @@ t.test('a restart keeps the process ID, the arguments and the standard streams',
 
 t.test('a command runs while the event loop goes on', async (t) => {
   const flag = join(t.testdir(), 'flag');
-  const waiting = runWithoutForking(`until [ -e '${flag}' ]; do sleep 0.05; done; echo seen`);
-  t.equal(await runWithoutForking(`touch '${flag}'`), '');
+  const waiting = runWithoutForking('the wait', `until [ -e '${flag}' ]; do sleep 0.05; done; echo seen`);
+  t.equal(await runWithoutForking('touch', `touch '${flag}'`), '');
   t.equal(await waiting, 'seen\n');
+});
+
+t.test('a killed command is an error, and a failed one returns what it printed', async (t) => {
+  await t.rejects(runWithoutForking('umount', 'kill -KILL $$'), { message: 'umount was killed by SIGKILL' });
+  t.equal(await runWithoutForking('umount', 'echo target is busy; exit 32'), 'target is busy\n');
 });

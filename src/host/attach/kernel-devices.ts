@@ -64,7 +64,10 @@ export async function setQueueApart(
 ): Promise<void> {
   const writes = settings.map(([name, value]) => `echo ${value} >${name}`).join('; ');
   const folder = join(root, 'sys/block', basename(path), 'queue');
-  const said = await runWithoutForking(`exec 2>&1; cd '${folder}' && { ${writes}; }`);
+  const said = await runWithoutForking(
+    `the write to ${folder}`,
+    `exec 2>&1; cd '${folder}' && { ${writes}; }`,
+  );
   if (said !== '') throw new Error(said.trim());
 }
 

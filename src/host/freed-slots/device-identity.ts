@@ -50,7 +50,7 @@ export class DeviceIdentity {
     const departures = device.departedClients;
     // In another process: one that has its own block device open cannot even die once it stops serving.
     const read = `dd if='${path}' iflag=direct bs=${PAGE_BYTES} count=1 status=none`;
-    const theirs = Buffer.from(await runWithoutForking(`${read} 2>/dev/null | base64`), 'base64');
+    const theirs = Buffer.from(await runWithoutForking('dd', `${read} 2>/dev/null | base64`), 'base64');
     if (theirs.length !== PAGE_BYTES) throw new Error(`dd cannot read the swap header from ${path}`);
     const ours = new Region(PAGE_BYTES);
     const outcome = await device.enqueue('read', 0, PAGE_BYTES, ours.address);

@@ -139,9 +139,11 @@ export async function swapOffInChild(socketPath: string): Promise<string[]> {
   const program = fileURLToPath(new URL('swap-off-main.js', import.meta.url));
   // chrt at once, since even Node's start would eat the reserve that the daemon lives on.
   const words = ['chrt', '--other', '0', process.execPath, program, socketPath];
-  const output = (await runWithoutForking(`exec ${words.map(quoted).join(' ')} </dev/null 2>&1`)).trim();
+  const command = `exec ${words.map(quoted).join(' ')} </dev/null 2>&1`;
+  const output = (await runWithoutForking('swapoff', command)).trim();
   const lastLine = output.slice(output.lastIndexOf('\n') + 1);
-  if (!lastLine.startsWith('{')) throw new Error(`swapoff did not finish: ${lastLine || 'it was killed'}`);
+  if (!lastLine.startsWith('{'))
+    throw new Error(`swapoff did not finish: ${lastLine || 'it gave no reason'}`);
   const reply = JSON.parse(lastLine) as ChildReply;
   if ('failure' in reply) throw new Error(reply.failure);
   return reply.devicePaths;
