@@ -1,7 +1,7 @@
 import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { errnoCodeOf } from '../linux/errno.js';
-import { runWithoutForking } from '../linux/exec.js';
+import { runUnhurried } from '../linux/exec.js';
 import type { Client, Exports } from '../transport/exports.js';
 import { findRecordedAttachments } from './attach/attachments.js';
 import { describeUse, type KernelDevice, listKernelDevices } from './attach/kernel-devices.js';
@@ -72,11 +72,6 @@ async function describeUses(clients: readonly KernelClient[]): Promise<string[]>
     if (use !== undefined) uses.push(`${client.path} is ${use}`);
   }
   return uses;
-}
-
-/** A child that kept the real-time policy would take the memory reserve that the daemon lives on. */
-async function runUnhurried(command: string): Promise<string> {
-  return (await runWithoutForking(`\`${command}\``, `exec chrt --other 0 ${command} </dev/null 2>&1`)).trim();
 }
 
 function mayFit(clients: readonly KernelClient[]): boolean {

@@ -66,6 +66,14 @@ export async function runWithoutForking(name: string, command: string): Promise<
 }
 
 /**
+ * Runs a program without the real-time policy, and returns what it printed, errors too. With that policy, even
+ * Node's start would take the memory reserve that the daemon lives on.
+ */
+export async function runUnhurried(command: string, name = `\`${command}\``): Promise<string> {
+  return (await runWithoutForking(name, `exec chrt --other 0 ${command} </dev/null 2>&1`)).trim();
+}
+
+/**
  * Turns this process into another program, and returns only if that fails. It is done from a pool thread, so that
  * the calling thread ends as it would in an exit: the kernel frees a ublk queue only then.
  */

@@ -1,6 +1,6 @@
 import { fileURLToPath } from 'node:url';
 import { messageOf } from '../../linux/errno.js';
-import { runWithoutForking } from '../../linux/exec.js';
+import { runUnhurried } from '../../linux/exec.js';
 import { parseSwaps, readKernelFile, sizeField, type SwapEntry } from '../../linux/kernel-files.js';
 import { answers, detach, findDevice, findSignature, withDeadDevicesFailing } from '../attach/attach.js';
 import { type Attachment, findAttachments, forgetAttachment } from '../attach/attachments.js';
@@ -137,10 +137,7 @@ const quoted = (word: string): string => `'${word.replaceAll("'", `'\\''`)}'`;
  */
 export async function swapOffInChild(socketPath: string): Promise<string[]> {
   const program = fileURLToPath(new URL('swap-off-main.js', import.meta.url));
-  // chrt at once, since even Node's start would eat the reserve that the daemon lives on.
-  const words = ['chrt', '--other', '0', process.execPath, program, socketPath];
-  const command = `exec ${words.map(quoted).join(' ')} </dev/null 2>&1`;
-  const output = (await runWithoutForking('swapoff', command)).trim();
+  const output = await runUnhurried([process.execPath, program, socketPath].map(quoted).join(' '), 'swapoff');
   const lastLine = output.slice(output.lastIndexOf('\n') + 1);
   if (!lastLine.startsWith('{'))
     throw new Error(`swapoff did not finish: ${lastLine || 'it gave no reason'}`);
