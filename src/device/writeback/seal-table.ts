@@ -9,6 +9,8 @@ const TAG_OFFSET = 4;
 const PART_SHIFT = 22;
 const PART_SEALS = 1 << PART_SHIFT;
 const MAX_PARTS = 2 ** (31 - PART_SHIFT);
+/** Many times a batch's objects, so that few of them share a cell. */
+const USER_CELLS = 4096;
 
 interface Part {
   readonly region: Region;
@@ -26,7 +28,11 @@ const placeOf = (seal: number): number => seal & (PART_SEALS - 1);
 export class SealTable {
   residentBytes = 0;
   private readonly parts: Part[] = [];
-  /** Users beyond the first, which are a batch, a write or a read that is under way. */
+  /**
+   * Users beyond the first, which are a batch, a write or a read that is under way. A cell stands for one, by its
+   * seal's complement. Only those whose cell is taken go in the map, as changing that makes long-lived garbage.
+   */
+  private readonly userCells = new Int32Array(USER_CELLS);
   private readonly moreUsers = new Map<number, number>();
   /** No lower seal is free. Taking the lowest lets the table's later pages fall empty. */
   private lowestFree = 0;
@@ -69,10 +75,12 @@ export class SealTable {
   }
 
   retain(seal: number): void {
-    this.moreUsers.set(seal, (this.moreUsers.get(seal) ?? 0) + 1);
+    if (this.userCells[seal % USER_CELLS] === 0) this.userCells[seal % USER_CELLS] = ~seal;
+    else this.moreUsers.set(seal, (this.moreUsers.get(seal) ?? 0) + 1);
   }
 
   release(seal: number): void {
+    if (this.userCells[seal % USER_CELLS] === ~seal) return void (this.userCells[seal % USER_CELLS] = 0);
     const more = this.moreUsers.get(seal) ?? 0;
     if (more > 1) this.moreUsers.set(seal, more - 1);
     else if (more === 1) this.moreUsers.delete(seal);

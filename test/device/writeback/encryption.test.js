@@ -189,6 +189,30 @@ t.test('seals keep their contents and take 16 bytes each, through frees and adop
   }
 });
 
+t.test('a seal lasts until its last user lets go, however many seals are in use', async (t) => {
+  const table = new SealTable(State.private(), hostPageBytes);
+  const users = Array.from({ length: 10_000 }, () => 1);
+  const held = users.map(() => table.take(1));
+  let wrong = 0;
+  for (let step = 0; held.length > 0; step++) {
+    const at = random.below(held.length);
+    const seal = held[at];
+    if (step < 60_000 && random.chance(0.6)) {
+      table.retain(seal);
+      users[seal]++;
+      held.push(seal);
+    } else {
+      table.release(seal);
+      users[seal]--;
+      held[at] = held.at(-1);
+      held.pop();
+    }
+    if (table.lap(seal) !== Math.sign(users[seal])) wrong++;
+  }
+  t.equal(wrong, 0);
+  t.equal(table.residentBytes, 0);
+});
+
 t.test('a new daemon reads what the old one encrypted, or else serves the rest', async (t) => {
   const state = State.private();
   const old = await sizedRig(t, { state, compressedWriteback: true });
