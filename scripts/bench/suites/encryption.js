@@ -6,7 +6,7 @@ import { interleavedMedians } from '../support/statistics.js';
 export const title = 'Encrypting the backing store';
 export const docsPage = 'writeback.md';
 
-const ROUNDS = 3;
+const ROUNDS = 7;
 
 async function measure(context, { compressed, encrypted }, round) {
   const { corpus, scratch } = context;
