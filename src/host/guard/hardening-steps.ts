@@ -91,17 +91,13 @@ export function inspectHardening(pid: number, root = '/'): StepFinding[] {
   };
   const noSwap = isKeptOutOfSwap(pid, root);
   const oomAdjustment = readKernelFile(join(folder, 'oom_score_adj')) ?? 'unknown';
-  const lockedBytes = sizeField(readKernelFile(join(folder, 'status')), 'VmLck');
+  const isLocked = sizeField(readKernelFile(join(folder, 'status')), 'VmLck') >= MIN_LOCKED_BYTES;
   return [
     perThread('realTime', (fields) => REAL_TIME_POLICIES.includes(fields[POLICY_FIELD])),
     perThread('ioFlusher', (fields) => (Number(fields[TASK_FLAGS_FIELD]) & PF_MEMALLOC_NOIO) !== 0),
     finding('noSwap', noSwap, noSwap ? 'memory.swap.max is 0' : 'its cgroup may swap'),
     finding('oomImmunity', oomAdjustment === '-1000', `oom_score_adj is ${oomAdjustment}`),
-    finding(
-      'lockedCode',
-      lockedBytes >= MIN_LOCKED_BYTES,
-      lockedBytes > 0 ? 'mappings locked' : 'none locked',
-    ),
+    finding('lockedCode', isLocked, isLocked ? 'mappings locked' : 'its code is not locked'),
   ];
 }
 

@@ -29,10 +29,12 @@ t.test('each step is judged on every thread', async (t) => {
   ]);
   put({
     'proc/7/oom_score_adj': '0\n',
-    'proc/7/status': 'VmLck: 0 kB\n',
+    // A backing store's key is locked in any daemon.
+    'proc/7/status': 'VmLck: 4 kB\n',
     'proc/7/cgroup': '0::/user.slice\n',
   });
   t.equal(lacking().length, 5);
+  t.match(lacking().at(-1), { step: 'lockedCode', detail: 'its code is not locked' });
   t.notOk(
     inspectHardening(99, root).some(({ inEffect }) => inEffect),
     'nothing holds for a process that is gone',
