@@ -8,7 +8,7 @@ import { formatListenAddress, isLoopback, type ListenAddress } from '../config/l
 import { authenticatesClients, type Settings, type TlsSettings } from '../config/settings.js';
 import type { Supervisor } from '../host/supervisor.js';
 import { messageOf } from '../linux/errno.js';
-import { runWithoutForking } from '../linux/exec.js';
+import { quoted, runWithoutForking } from '../linux/exec.js';
 import { fcntl } from '../linux/libc.js';
 import { socketPair } from '../linux/socket.js';
 import { isRealTime } from '../linux/threads.js';
@@ -59,7 +59,7 @@ async function startTlsProcess(): Promise<Socket> {
     channel.destroy(),
   );
   const words = [process.execPath, fileURLToPath(new URL('tls-main.js', import.meta.url)), String(theirs)];
-  const command = words.map((word) => `'${word.replaceAll("'", `'\\''`)}'`).join(' ');
+  const command = quoted(...words);
   fcntl(theirs, F_SETFD, 0);
   try {
     const launcher = isRealTime() ? 'setsid chrt --other 0' : 'setsid';

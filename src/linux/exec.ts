@@ -65,6 +65,10 @@ export async function runWithoutForking(name: string, command: string): Promise<
   return output.toString('utf8', 0, length);
 }
 
+/** Words for a shell's command line, each of which it takes as it is. */
+export const quoted = (...words: string[]): string =>
+  words.map((word) => `'${word.replaceAll("'", `'\\''`)}'`).join(' ');
+
 /**
  * Runs a program without the real-time policy, and returns what it printed, errors too. With that policy, even
  * Node's start would take the memory reserve that the daemon lives on.

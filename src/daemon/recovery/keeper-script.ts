@@ -1,9 +1,7 @@
 import { START_GUARD_PERL } from '../../host/guard/start-guard.js';
+import { quoted } from '../../linux/exec.js';
 import { STOP_DEVICES_PERL } from '../../transport/ublk/last-resort.js';
 import { KEEPER_VARIABLE, programWords, serveWords, TAKEOVER_VARIABLE } from './program.js';
-
-const quoted = (...words: string[]): string =>
-  words.map((word) => `'${word.replaceAll("'", `'\\''`)}'`).join(' ');
 
 /**
  * Its input is the lifeline, which ends with the daemon's last thread; a line on it dismisses the keeper. From then on

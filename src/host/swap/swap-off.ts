@@ -1,6 +1,6 @@
 import { fileURLToPath } from 'node:url';
 import { messageOf } from '../../linux/errno.js';
-import { runUnhurried } from '../../linux/exec.js';
+import { quoted, runUnhurried } from '../../linux/exec.js';
 import { parseSwaps, readKernelFile, sizeField, type SwapEntry } from '../../linux/kernel-files.js';
 import { answers, detach, findDevice, findSignature, withDeadDevicesFailing } from '../attach/attach.js';
 import { type Attachment, findAttachments, forgetAttachment } from '../attach/attachments.js';
@@ -129,15 +129,13 @@ export function swapOff(request: SwapOffRequest): Promise<string[]> {
 /** What the child prints, as JSON on its last line. */
 export type ChildReply = { readonly devicePaths: string[] } | { readonly failure: string };
 
-const quoted = (word: string): string => `'${word.replaceAll("'", `'\\''`)}'`;
-
 /**
  * `swapOff` for the daemon itself. It runs in a process of its own, without the daemon's hardening, and the
  * serving thread neither forks nor waits for it.
  */
 export async function swapOffInChild(socketPath: string): Promise<string[]> {
   const program = fileURLToPath(new URL('swap-off-main.js', import.meta.url));
-  const output = await runUnhurried([process.execPath, program, socketPath].map(quoted).join(' '), 'swapoff');
+  const output = await runUnhurried(quoted(process.execPath, program, socketPath), 'swapoff');
   const lastLine = output.slice(output.lastIndexOf('\n') + 1);
   if (!lastLine.startsWith('{'))
     throw new Error(`swapoff did not finish: ${lastLine || 'it gave no reason'}`);
