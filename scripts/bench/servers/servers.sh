@@ -29,7 +29,8 @@ start() {
     [ "$(oom_kills)" = 0 ] || return 1
     kill -0 $!
     sleep 5
-    echo "starting $count, with $(meminfo_kib MemFree) KiB free and $(meminfo_kib Zswapped) in zswap"
+    report_held starting
+    echo "server $count: $(meminfo_kib MemFree) KiB free, $(meminfo_kib Zswapped) in $(meminfo_kib Zswap) of zswap, $(xargs <"$(device_folder)/mm_stat")"
   done
 }
 
@@ -86,13 +87,12 @@ fi
 work woken
 for ((round = 0; round < rounds; round++)); do work settled; done
 report_memory settled
+echo "refused $(awk '{ print $2 }' "$(device_folder)/io_stat")"
+[ -z "$daemon" ] || xargs <"$control/auto_stat"
 reach "$contender-timed"
 wait_for uzram-timed
 
-# What was held before the server that did not fit.
-report_held most
 while start_redis; do
-  report_held most
-  report_memory most
   come_to_rest
+  report_memory grown
 done

@@ -39,7 +39,8 @@ function speedsOf(output, label) {
 function memoryOf(output) {
   const [swappedKiB, ...parts] = lastNumbers(output, 'memory settled');
   const takenKiB = parts.reduce((sum, kib) => sum + kib);
-  return [swappedKiB, ...parts, takenKiB, lastNumbers(output, 'held most')[0]].map(mib);
+  const mostKiB = Math.max(...numbersIn(output, 'held starting').flat());
+  return [swappedKiB, ...parts, takenKiB, mostKiB].map(mib);
 }
 
 export async function run({ quick, scratch, log }) {

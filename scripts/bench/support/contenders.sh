@@ -37,11 +37,12 @@ swap_off() {
   fi
 }
 
+device_folder() { if [ -n "$daemon" ]; then echo $control; else echo /sys/block/zram0; fi; }
+
 # Prints `memory LABEL SWAPPED POOL ZSWAP PROGRAM`, in KiB. The last is the daemon without its pool.
 report_memory() {
-  local pool program=0 stat=/sys/block/zram0/mm_stat
-  if [ -n "$daemon" ]; then stat=$control/mm_stat; fi
-  read -r _ _ pool _ <$stat
+  local pool program=0
+  read -r _ _ pool _ <"$(device_folder)/mm_stat"
   if [ -n "$daemon" ]; then
     program=$((($(bin/uzram status --json | sed -n 's/.*"daemon-memory": \([0-9]*\).*/\1/p') - pool) / 1024))
   fi

@@ -44,7 +44,7 @@ dd if=/dev/zero of=/dev/null count=1 iflag=fullblock status=none bs="$(($(meminf
 export control daemon
 for name in $contenders; do
   swap_on "$name"
-  declare -f meminfo_kib come_to_rest report_memory at_rest >/run/hook
+  declare -f meminfo_kib device_folder come_to_rest report_memory at_rest >/run/hook
   echo 'at_rest "$1"' >>/run/hook
   for ((round = 1; round <= rounds; round++)); do measure scattered --touches "$touches" --seed $round; done
   # Kernel zram does nothing with time, so it need not wait for pages to turn cold.
