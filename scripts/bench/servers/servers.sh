@@ -46,30 +46,44 @@ report_held() {
     awk -v label="$1" '/^(RssAnon|VmSwap):/ { sum += $2 } END { print "held", label, sum }'
 }
 
+# Sends a signal, and waits for the line that answers it.
+ask_sqlite() {
+  local before
+  before=$(wc -l <"$sqlite_log")
+  kill "-$1" "$sqlite_pid"
+  until (($(wc -l <"$sqlite_log") > before)); do
+    kill -0 "$sqlite_pid"
+    sleep 2
+  done
+}
+
 # Prints `NAME LABEL REQUESTS_PER_SECOND P99_MS` for each busy server. They run one after the other, since each has a
 # CPU's work, and swap must have one too.
 work() {
-  local before requests=$((seconds * 1000))
+  local requests=$((seconds * 1000))
   redis-benchmark -s "$busy_socket" -c 4 -n $requests -r "$keys" --csv get key:__rand_int__ |
     awk -F'"' -v label="$1" 'END { print "redis", label, $4, $14 }'
-  before=$(grep -c result "$sqlite_log" || true)
-  kill -USR1 "$sqlite_pid"
-  until (($(grep -c result "$sqlite_log") > before)); do sleep 1; done
-  tail -1 "$sqlite_log" | sed "s/result/sqlite $1/"
+  ask_sqlite USR1
+  echo "sqlite $1 $(tail -1 "$sqlite_log")"
 }
 
 swap_on "$contender"
 echo "ram $(meminfo_kib MemTotal)"
 for ((left = idle_java; left > 0; left--)); do start ready java -XX:+UseSerialGC -Xmn32m -Xmx1g -cp "$data" DocumentCache "$data/documents.jsonl"; done
 for ((left = idle_redis; left > 0; left--)); do start_redis; done
-start ready /usr/bin/python3 scripts/bench/servers/sqlite-server.py "$data/documents.sqlite" "$busy_copies" "$seconds"
+start ready /usr/bin/python3 scripts/bench/servers/sqlite-server.py "$data/documents.sqlite" "$seconds"
 sqlite_pid=${pids[-1]} sqlite_log=$log
-# All at once they would pass uzram's limit before anything has turned cold.
-come_to_rest
+for ((left = busy_copies; left > 0; left--)); do
+  ask_sqlite USR2
+  report_memory copied
+  # All at once they would pass uzram's limit before anything has turned cold.
+  if ((left % 2)); then come_to_rest; fi
+done
 start_redis
 busy_socket=/run/redis-$count.sock
 report_held loaded
 report_memory loaded
+grep -E '^(Shmem|Cached|AnonHugePages):' /proc/meminfo | xargs
 reach "$contender-loaded"
 
 # One guest is timed while the others have nothing to do. Kernel zram does nothing with time, so it can wait.
