@@ -19,6 +19,12 @@ wait_for() {
   done
 }
 
+# The files are only there to load from. Cached, they would take a quarter of the memory.
+uncache_files() {
+  local file
+  for file in "$data"/documents.*; do dd if="$file" iflag=nocache count=0 status=none; done
+}
+
 # start READY COMMAND...: the log is left in $log. Fails if anything was killed meanwhile.
 start() {
   log=/run/server-$((++count)).log
@@ -29,6 +35,7 @@ start() {
     [ "$(oom_kills)" = 0 ] || return 1
     kill -0 $!
     sleep 5
+    uncache_files
     report_held starting
     echo "server $count: $(meminfo_kib MemFree) KiB free, $(meminfo_kib Zswapped) in $(meminfo_kib Zswap) of zswap, $(xargs <"$(device_folder)/mm_stat")"
   done
@@ -57,51 +64,50 @@ ask_sqlite() {
   done
 }
 
-# Prints `NAME LABEL REQUESTS_PER_SECOND P99_MS` for each busy server. They run one after the other, since each has a
-# CPU's work, and swap must have one too.
-work() {
-  local requests=$((seconds * 1000))
-  redis-benchmark -s "$busy_socket" -c 4 -n $requests -r "$keys" --csv get key:__rand_int__ |
-    awk -F'"' -v label="$1" 'END { print "redis", label, $4, $14 }'
-  ask_sqlite USR1
-  echo "sqlite $1 $(tail -1 "$sqlite_log")"
+# ask_redis LABEL NUMBER OPTION...: prints `LABEL REQUESTS_PER_SECOND P99_MS`.
+ask_redis() {
+  redis-benchmark -s "/run/redis-$2.sock" -c 4 -r "$keys" --csv "${@:3}" get key:__rand_int__ |
+    awk -F'"' -v label="$1" 'END { print label, $4, $14 }'
 }
 
 swap_on "$contender"
 echo "ram $(meminfo_kib MemTotal)"
-for ((left = idle_java; left > 0; left--)); do start ready java -XX:+UseSerialGC -Xmn32m -Xmx1g -cp "$data" DocumentCache "$data/documents.jsonl"; done
 for ((left = idle_redis; left > 0; left--)); do start_redis; done
+for ((left = idle_java; left > 0; left--)); do start ready java -XX:+UseSerialGC -Xmn32m -Xmx1g -cp "$data" DocumentCache "$data/documents.jsonl"; done
 start ready /usr/bin/python3 scripts/bench/servers/sqlite-server.py "$data/documents.sqlite" "$seconds"
 sqlite_pid=${pids[-1]} sqlite_log=$log
 for ((left = busy_copies; left > 0; left--)); do
   ask_sqlite USR2
+  uncache_files
   report_memory copied
   # All at once they would pass uzram's limit before anything has turned cold.
-  if ((left % 2)); then come_to_rest; fi
+  if ((left == 2)); then come_to_rest; fi
 done
 start_redis
-busy_socket=/run/redis-$count.sock
+come_to_rest
 report_held loaded
 report_memory loaded
-grep -E '^(Shmem|Cached|AnonHugePages):' /proc/meminfo | xargs
 reach "$contender-loaded"
 
-# One guest is timed while the others have nothing to do. Kernel zram does nothing with time, so it can wait.
-if [ "$contender" = uzram ]; then
-  wait_for lz4-loaded zstd-loaded
-  work loaded
-  reach uzram-resting
-  come_to_rest
-  reach uzram-rested
-  wait_for zstd-timed
-else
-  wait_for "$([ "$contender" = lz4 ] && echo uzram-rested || echo lz4-timed)"
-  work loaded
-fi
-work woken
-for ((round = 0; round < rounds; round++)); do work settled; done
-report_memory settled
+# One guest is timed while the others have nothing to do.
+case $contender in
+  lz4) wait_for zstd-loaded uzram-loaded ;;
+  zstd) wait_for lz4-timed ;;
+  uzram) wait_for zstd-timed ;;
+esac
+# Under emulation, requests at random would take a quarter of an hour to bring back what is in use.
+ask_sqlite HUP
+ask_redis warming $count -P 32 -n "$keys"
+# One after the other, since each has a CPU's work, and swap must have one too.
+for ((round = 0; round < rounds; round++)); do
+  ask_redis redis $count -n $((seconds * 3000))
+  ask_sqlite USR1
+  echo "sqlite $(tail -1 "$sqlite_log")"
+  report_memory settled
+done
+ask_redis woken 1 -n $((seconds * 1000))
 echo "refused $(awk '{ print $2 }' "$(device_folder)/io_stat")"
+grep -E '^(MemFree|Shmem|Cached|SwapCached|AnonPages):' /proc/meminfo | xargs
 [ -z "$daemon" ] || xargs <"$control/auto_stat"
 reach "$contender-timed"
 wait_for uzram-timed

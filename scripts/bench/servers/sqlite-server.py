@@ -1,4 +1,4 @@
-"""Holds copies of a database in memory. SIGUSR2 adds one, and at SIGUSR1 it reads and changes rows at random.
+"""Holds copies of a database in memory. Each signal asks for a piece of work, and a line answers it.
 
 Usage: sqlite-server.py DATABASE SECONDS
 """
@@ -8,8 +8,6 @@ import sqlite3
 import sys
 import time
 
-SIGNALS = [signal.SIGUSR1, signal.SIGUSR2]
-signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
 # Opened for writing, the file would be copied into the guest's memory.
 source = sqlite3.connect(f'file:{sys.argv[1]}?mode=ro&immutable=1', uri=True)
 seconds = int(sys.argv[2])
@@ -19,11 +17,15 @@ copies = []
 
 def add_copy():
     copies.append(sqlite3.connect(':memory:', isolation_level=None))
-    source.backup(copies[-1])
+    (copies[-2] if len(copies) > 1 else source).backup(copies[-1])
     return len(copies)
 
 
-def work():
+def read_all():
+    return sum(copy.execute('select sum(length(cast(document as blob))) from documents').fetchone()[0] for copy in copies)
+
+
+def use_at_random():
     times = []
     end = time.monotonic() + seconds
     while (start := time.monotonic()) < end:
@@ -36,6 +38,8 @@ def work():
     return f'{len(times) / seconds} {sorted(times)[len(times) * 99 // 100] * 1000}'
 
 
+WORK = {signal.SIGUSR1: use_at_random, signal.SIGUSR2: add_copy, signal.SIGHUP: read_all}
+signal.pthread_sigmask(signal.SIG_BLOCK, WORK)
 print('ready', flush=True)
 while True:
-    print(work() if signal.sigwait(SIGNALS) == signal.SIGUSR1 else add_copy(), flush=True)
+    print(WORK[signal.sigwait(WORK)](), flush=True)

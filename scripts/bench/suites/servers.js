@@ -29,9 +29,9 @@ const QUICK = {
 };
 const mib = (kib) => Math.round(kib / 1024);
 
-function speedsOf(output, label) {
-  return ['redis', 'sqlite'].flatMap((server) => {
-    const rounds = numbersIn(output, `${server} ${label}`);
+function speedsOf(output, ...labels) {
+  return labels.flatMap((label) => {
+    const rounds = numbersIn(output, label);
     return [Math.round(median(rounds.map(([rate]) => rate))), median(rounds.map(([, p99Ms]) => p99Ms))];
   });
 }
@@ -65,11 +65,6 @@ export async function run({ quick, scratch, log }) {
   const outputs = Object.fromEntries(await Promise.all(runs));
   const rowsOf = (figures) =>
     Object.entries(outputs).map(([name, output]) => [CONTENDERS[name], ...figures(output)]);
-  const speedTable = (caption, label) => ({
-    caption,
-    columns: ['Swap', 'Redis, requests/s', 'p99, ms', 'SQLite, requests/s', 'p99, ms'],
-    rows: rowsOf((output) => speedsOf(output, label)),
-  });
   const [heldMiB, ramMiB] = ['held loaded', 'ram'].map((label) => mib(lastNumbers(outputs.lz4, label)[0]));
   return {
     method:
@@ -77,16 +72,24 @@ export async function run({ quick, scratch, log }) {
       `documents with real text. ${settings.idle_redis} Redis servers and a JVM are idle. One more Redis is read at ` +
       `random by \`redis-benchmark\`, and SQLite has ${settings.busy_copies} databases in memory, whose rows are read ` +
       'at random, and one in ten changed. uzram has the shipped `uzram.conf`. Kernel zram has the same size, no ' +
-      'limit, and `vm.page-cluster=0`. Each has a guest, timed while the others idle. Before the last server starts, and after the first table, all ' +
-      'servers rest, and uzram is hurried through its grouping. The third has medians of the ' +
-      `${settings.rounds} rounds that follow. Then idle Redis servers are added, with a rest after each, until the ` +
+      'limit, and `vm.page-cluster=0`. Each has a guest, timed while the others idle. Twice during loading all servers ' +
+      'rest, and uzram is hurried through its grouping. The busy servers then read their data once, and their figures ' +
+      `are medians of the ${settings.rounds} rounds that follow. Next, the oldest idle Redis gets ` +
+      `${settings.seconds * 1000} requests. Last, idle Redis servers are added, with a rest after each, until the ` +
       `kernel kills something. ${EMULATION_NOTE}`,
     tables: [
-      speedTable('Just after loading:', 'loaded'),
-      speedTable('When all that was swapped has turned cold, and is wanted again:', 'woken'),
-      speedTable('Settled:', 'settled'),
       {
-        caption: 'Memory when settled, in MiB:',
+        caption: 'The busy servers:',
+        columns: ['Swap', 'Redis, requests/s', 'p99, ms', 'SQLite, requests/s', 'p99, ms'],
+        rows: rowsOf((output) => speedsOf(output, 'redis', 'sqlite')),
+      },
+      {
+        caption: 'An idle Redis that is wanted again:',
+        columns: ['Swap', 'Requests/s', 'p99, ms'],
+        rows: rowsOf((output) => speedsOf(output, 'woken')),
+      },
+      {
+        caption: 'Memory while the busy servers work, in MiB:',
         columns: ['Swap', 'Swapped', 'Pool', 'zswap', 'Daemon', 'All taken', 'Most held before a kill'],
         rows: rowsOf(memoryOf),
       },
