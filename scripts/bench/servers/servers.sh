@@ -81,7 +81,7 @@ for ((left = busy_copies; left > 0; left--)); do
   uncache_files
   report_memory copied
   # All at once they would pass uzram's limit before anything has turned cold.
-  if ((left == 2)); then come_to_rest; fi
+  come_to_rest
 done
 start_redis
 come_to_rest

@@ -15,7 +15,7 @@ const FULL = {
   idle_redis: 5,
   idle_java: 1,
   busy_copies: 4,
-  seconds: 30,
+  seconds: 20,
   rounds: 3,
 };
 const QUICK = {
@@ -72,7 +72,7 @@ export async function run({ quick, scratch, log }) {
       `documents with real text. ${settings.idle_redis} Redis servers and a JVM are idle. One more Redis is read at ` +
       `random by \`redis-benchmark\`, and SQLite has ${settings.busy_copies} databases in memory, whose rows are read ` +
       'at random, and one in ten changed. uzram has the shipped `uzram.conf`. Kernel zram has the same size, no ' +
-      'limit, and `vm.page-cluster=0`. Each has a guest, timed while the others idle. Twice during loading all servers ' +
+      'limit, and `vm.page-cluster=0`. Each has a guest, timed while the others idle. After each step of loading all servers ' +
       'rest, and uzram is hurried through its grouping. The busy servers then read their data once, and their figures ' +
       `are medians of the ${settings.rounds} rounds that follow. Next, the oldest idle Redis gets ` +
       `${settings.seconds * 1000} requests. Last, idle Redis servers are added, with a rest after each, until the ` +

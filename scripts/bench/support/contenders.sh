@@ -51,14 +51,16 @@ report_memory() {
 
 # Waits until all that is cold has been grouped. The policy is hurried, which changes when that is, and nothing else.
 come_to_rest() {
-  local before='' now
+  local before=-64 busy grouped quiet=0
   [ -n "$daemon" ] || return 0
   echo 5 >$control/auto_cold_seconds
   echo 100 >$control/auto_cpu_percent
-  while sleep 15; now="$(grep -E '^(busy|pages_grouped)' $control/auto_stat | xargs)"; do
-    echo "resting: $now, $(meminfo_kib Zswapped) KiB in zswap"
-    if [[ $now == 'busy 0 '* ]] && ((${now##* } - ${before:-0} < 64)) && [ -n "$before" ]; then break; fi
-    before=${now##* }
+  # Nothing leaves a large zswap until the kernel has been through all of it once, which takes minutes.
+  until ((quiet >= ($(meminfo_kib Zswapped) > 16384 ? 30 : 1))); do
+    sleep 10
+    read -r _ busy _ grouped < <(grep -E '^(busy|pages_grouped)' $control/auto_stat | xargs)
+    echo "resting: $grouped pages grouped, $(meminfo_kib Zswapped) KiB in zswap"
+    quiet=$((busy == 0 && grouped - before < 64 ? quiet + 1 : 0)) before=$grouped
   done
   echo 60 >$control/auto_cold_seconds
   echo 25 >$control/auto_cpu_percent

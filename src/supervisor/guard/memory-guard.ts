@@ -99,6 +99,7 @@ export class MemoryGuard {
       requests: stats.reduce((sum, { writes }) => sum + writes.requests, 0),
       refused: stats.reduce((sum, { failedWrites }) => sum + failedWrites, 0),
       poolBytes: stats.reduce((sum, { memoryUsedBytes }) => sum + memoryUsedBytes, 0),
+      savedBytes: stats.reduce((sum, each) => sum + each.originalBytes - each.memoryUsedBytes, 0),
       spill: filledBytes === undefined ? undefined : { filledBytes, refusersBytes },
     });
   }

@@ -58,6 +58,8 @@ interface SwapTotals {
   readonly requests: number;
   readonly refused: number;
   readonly poolBytes: number;
+  /** The data that they hold, less `poolBytes`. */
+  readonly savedBytes: number;
   /** Undefined while no other swap has room. */
   readonly spill?: {
     /** What the fillers have grown by so far. */
@@ -81,8 +83,8 @@ const SETTLED_TICKS = 5;
 /** After a kill, the victim's swap takes a while to be freed and discarded. */
 const TICKS_AFTER_KILL = 5;
 
-/** A tick in which this much has gone to other swap, to the fillers that lead pages there, or been saved by zswap, is no stall. */
-const MIN_SPILLED_BYTES = 256 * 1024;
+/** A tick in which this much has gone to other swap, to the fillers that lead pages there, or been saved by zswap or the pools, is no stall. */
+const MIN_RELIEF_BYTES = 256 * 1024;
 
 // A host thrashes when, in this many ticks, it has reread this much, many times what it caches or swaps.
 const THRASH_TICKS = 15;
@@ -116,6 +118,8 @@ export class StallBreaker {
   private elsewhereBytes = 0;
   /** The most that zswap has saved since the host last had memory. Pages that go in and out do not raise it. */
   private zswapPeakBytes = 0;
+  /** Likewise for the pools. */
+  private poolPeak = { poolBytes: 0, savedBytes: 0 };
 
   constructor(
     private readonly warn: (message: string) => void,
@@ -125,7 +129,7 @@ export class StallBreaker {
   /** Call it every second, with the totals so far. */
   tick(now: SwapTotals): void {
     const isExhausted = this.sampleHost(now);
-    const isRelieved = [this.isSpilling(now), this.isZswapGaining()].includes(true);
+    const isRelieved = [this.isSpilling(now), this.isZswapGaining(), this.isPoolGaining(now)].includes(true);
     if (!isExhausted || isRelieved || !this.refusedWithin(SETTLED_TICKS, now)) this.writes = [];
     if (isExhausted && this.keepsRefusing(now)) this.callOomKiller('swap has no room for more');
     else if (isExhausted && this.keepsThrashing(now)) this.callOomKiller('has nothing left to swap');
@@ -149,7 +153,7 @@ export class StallBreaker {
     }
     const filledBytes = spill.filledBytes - (this.writes.at(-1)?.spill?.filledBytes ?? 0);
     this.elsewhereBytes += now.swappedOutBytes - before.swappedOutBytes - spill.refusersBytes;
-    if (Math.max(filledBytes, this.elsewhereBytes) < MIN_SPILLED_BYTES) return false;
+    if (Math.max(filledBytes, this.elsewhereBytes) < MIN_RELIEF_BYTES) return false;
     this.elsewhereBytes = Math.min(0, this.elsewhereBytes);
     return true;
   }
@@ -157,8 +161,19 @@ export class StallBreaker {
   /** The device then gets only what zswap turns away, so the share that it refuses says nothing of the host. */
   private isZswapGaining(): boolean {
     const savedBytes = this.exhaustions.at(-1)?.zswapSavedBytes ?? 0;
-    const isGaining = savedBytes >= this.zswapPeakBytes + MIN_SPILLED_BYTES;
+    const isGaining = savedBytes >= this.zswapPeakBytes + MIN_RELIEF_BYTES;
     if (isGaining || this.exhaustions.length <= 1) this.zswapPeakBytes = savedBytes;
+    return isGaining;
+  }
+
+  /**
+   * Behind a fast writer the reserve refuses many writes, although the others free memory all the while. A pool at
+   * its limit does not grow, so the little that grouping lets in there does not count.
+   */
+  private isPoolGaining({ poolBytes, savedBytes }: SwapTotals): boolean {
+    const { poolPeak } = this;
+    const isGaining = poolBytes > poolPeak.poolBytes && savedBytes >= poolPeak.savedBytes + MIN_RELIEF_BYTES;
+    if (isGaining || this.exhaustions.length <= 1) this.poolPeak = { poolBytes, savedBytes };
     return isGaining;
   }
 
