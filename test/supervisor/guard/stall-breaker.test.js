@@ -11,15 +11,17 @@ const memoryWith = (availableKiB) => ({
 
 function stalledHost(t, files = { 'proc/sysrq-trigger': '' }) {
   const host = fakeHost(t, { ...memoryWith(0), 'proc/vmstat': 'oom_kill 0\n', ...files });
-  const writes = { requests: 0, refused: 0, poolBytes: 0 };
+  const writes = { requests: 0, refused: 0, poolBytes: 0, savedBytes: 0 };
   const warnings = [];
   const breaker = new StallBreaker((message) => warnings.push(message), host.root);
   breaker.tick({ ...writes });
   /** Lets seconds pass, each with this many writes. Returns the number of calls so far. */
-  const pass = (seconds, { accepted = 0, refused = 0 }) => {
+  const pass = (seconds, { accepted = 0, refused = 0, grownKiB = 0, savedKiB = 0 }) => {
     for (let second = 0; second < seconds; second++) {
       writes.requests += accepted + refused;
       writes.refused += refused;
+      writes.poolBytes += grownKiB * 1024;
+      writes.savedBytes += savedKiB * 1024;
       breaker.tick({ ...writes });
     }
     return warnings.length;
@@ -62,6 +64,18 @@ t.test(
     t.equal(warnings.length, 1);
   },
 );
+
+t.test('nobody is killed while a pool grows and frees memory by that', async (t) => {
+  const killsIn = (seconds, each) => stalledHost(t).pass(seconds, { accepted: 50, refused: 50, ...each });
+  t.equal(killsIn(60, { grownKiB: 3000, savedKiB: 3000 }), 0);
+  t.equal(killsIn(6, { grownKiB: 3000 }), 1, 'incompressible pages free nothing');
+  t.equal(killsIn(6, { savedKiB: 3000 }), 1, 'a pool at its limit only groups');
+  t.equal(killsIn(6, { grownKiB: 30, savedKiB: 30 }), 1, 'a trickle is no relief');
+  const { pass, warnings } = stalledHost(t);
+  for (const kib of [3000, -3000, 3000, -3000, 3000, -3000, 3000])
+    pass(1, { refused: 50, grownKiB: kib, savedKiB: kib });
+  t.equal(warnings.length, 1, 'nor are pages that go in and out');
+});
 
 t.test('a trickle of accepted writes only puts it off', async (t) => {
   const { pass } = stalledHost(t);
