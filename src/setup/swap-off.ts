@@ -48,7 +48,9 @@ export async function restoreHostIfUnused(socketPath: string): Promise<void> {
 async function takeOff({ socketPath, devicePath }: SwapOffRequest, device: Attachment): Promise<boolean> {
   if (device.swaps.length === 0 && describeUse(device) !== undefined) return false;
   const alive = await answers(device.path);
-  const holdsSwap = alive && (await findSignature(device.path)) === 'swap';
+  // blkid would read programs' pages, which can look like anything, and freed slots, which the checking mode reports.
+  const isSwap = device.swaps.some(({ path }) => path === device.path);
+  const holdsSwap = alive && (isSwap || (await findSignature(device.path)) === 'swap');
   const mustGo = !DRIVERS[device.transport].hasClientProcess && devicePath !== undefined;
   if (device.swaps.length === 0 && alive && !holdsSwap && !mustGo) return false;
   try {

@@ -53,6 +53,7 @@ function findProblems({ status, hang, facts, output }, scenarios, disturbances) 
   return [
     ...problems,
     output.includes('replaced: no_daemon') && 'found no daemon to kill',
+    output.includes('although the kernel had freed it') && 'a freed slot was read',
     facts.bystander !== '0' && `the bystander ended with ${facts.bystander}`,
     facts['swapoff.status'] !== '0' && `swapoff failed: ${facts['swapoff.said']}`,
     !(isOneDaemon ? /^ok .*: [1-9]\d* so far/ : /^ok /).test(facts.freed_slots) &&
