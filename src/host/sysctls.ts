@@ -1,9 +1,15 @@
 import { release, totalmem, version } from 'node:os';
 import { join } from 'node:path';
 import { messageOf } from '../linux/errno.js';
-import { compareRelease, patchLevelOf, readKernelFile, writeKernelFile } from '../linux/kernel-files.js';
+import {
+  compareRelease,
+  patchLevelOf,
+  readKernelFile,
+  sizeField,
+  writeKernelFile,
+} from '../linux/kernel-files.js';
 import { listKernelDevices } from './kernel-devices.js';
-import { readSaved, removeRunLink, saveSetting } from './saved-settings.js';
+import { readRunLink, readSaved, removeRunLink, saveSetting } from './saved-settings.js';
 
 /** The sysctls under `vm` that are changed for as long as the host swaps to us. */
 const NAMES = ['min_free_kbytes', 'page-cluster', 'swappiness'] as const;
@@ -11,6 +17,12 @@ type Name = (typeof NAMES)[number];
 
 /** Up to 32 pages in one read, the most that the kernel reads ahead. It reads fewer where they go unused. */
 const PAGE_CLUSTER = 5;
+
+const RESERVE_KIB = 16_384;
+/** The kernel has several huge pages on their way at once, and frees none of which any part was refused. */
+const ZONE_RESERVE_KIB = RESERVE_KIB + 8192;
+/** A host that swaps has next to nothing available, and frees this much in a second all the same. */
+const MIN_STEP_KIB = 1024;
 
 const settingPath = (name: Name): string => `/proc/sys/vm/${name}`;
 
@@ -22,9 +34,13 @@ export function realTimeShare(kernelRelease = release(), kernelVersion = version
   return hasGrown ? 1 / 2 : 1 / 4;
 }
 
-/** So much that the real-time share is 16 MiB, which is all that the daemon has when memory runs out. */
-export function wantedMinFreeKiB(memoryBytes = totalmem(), share = realTimeShare()): number {
-  return Math.floor(Math.min(16_384, memoryBytes / 1024 / 32) / share);
+/** So much that the real-time share is `reserveKiB`, which is all that the daemon has when memory runs out. */
+export function wantedMinFreeKiB(
+  memoryBytes = totalmem(),
+  share = realTimeShare(),
+  reserveKiB = RESERVE_KIB,
+): number {
+  return Math.floor(Math.min(reserveKiB, memoryBytes / 1024 / 32) / share);
 }
 
 export function minFreeBytes(root = '/'): number {
@@ -64,6 +80,22 @@ function raise(name: Name, wanted: number): boolean {
 
 export function raiseMinFree(): boolean {
   return raise('min_free_kbytes', wantedMinFreeKiB());
+}
+
+/**
+ * Raises it further, until the zone that may be the daemon's last has a reserve of its own. Call it every second. A
+ * step beyond the memory that is available would leave the daemon none.
+ */
+export function growMinFree(lastingShare: number, memoryBytes = totalmem()): void {
+  const presentKiB = minFreeBytes() / 1024;
+  const wantedKiB = wantedMinFreeKiB(memoryBytes, realTimeShare(), ZONE_RESERVE_KIB / lastingShare);
+  // The start guard's value would be taken for the host's own.
+  if (presentKiB >= wantedKiB || readRunLink('start-guard') !== undefined) return;
+  const availableKiB = sizeField(readKernelFile('/proc/meminfo'), 'MemAvailable') / 1024;
+  raise(
+    'min_free_kbytes',
+    Math.floor(Math.min(wantedKiB, presentKiB + Math.max(MIN_STEP_KIB, availableKiB / 2))),
+  );
 }
 
 /** Returns a sentence for each that the kernel refused: that only costs speed. */

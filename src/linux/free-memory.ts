@@ -23,7 +23,7 @@ export function freeMemoryBytes(): number {
   return freeMemoryChunks() * CHUNK_BYTES;
 }
 
-const pread = libc.func('intptr_t pread(int, uintptr_t, size_t, int64_t)') as (
+export const pread = libc.func('intptr_t pread(int, uintptr_t, size_t, int64_t)') as (
   fd: number,
   to: Address,
   bytes: number,

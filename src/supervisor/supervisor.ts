@@ -178,7 +178,7 @@ export class Supervisor {
     // Only a real-time task has a reserve to defend.
     if (!this.isGuarding && isRealTime()) this.startGuarding();
     if (!this.isGuarding) return;
-    this.hostHealth.restoreMinFree();
+    this.hostHealth.restoreMinFree(this.reserve);
     this.reserve.update();
     this.spillers.update(this.tracker.attachments);
     this.guard.tick(this.swapDevices, this.reserve.floorBytes, this.spillers.filledBytes);

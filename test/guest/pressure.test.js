@@ -16,6 +16,14 @@ const RUNS = {
     scenarios: ['incompressible', 'one', 'spill_random', 'spill_limit'],
     disturbances: ['control', 'auto', 'zswap', 'check'],
   },
+  // The locked memory fills the high zone, so all that swap frees is in the low one.
+  'NBD, 1.5 GiB in two zones, one CPU: one large program': {
+    memoryMiB: 1536,
+    lowMemoryMiB: 800,
+    roomMiB: 240,
+    cpus: 1,
+    scenarios: ['one'],
+  },
   'ublk, 2 GiB, two CPUs: incompressible data, a full mem_limit, then four programs': {
     transport: 'ublk',
     memoryMiB: 2048,

@@ -62,6 +62,7 @@ function createDisk(path, sizeMiB) {
 export async function runInGuest(script, options = {}) {
   const {
     memoryMiB = 1024,
+    lowMemoryMiB, // The rest lies above 4 GiB, in a zone of its own, as on a large x86 host.
     cpus = 2,
     timeoutSeconds = 900,
     stallSeconds = 300, // This long without output is a hang.
@@ -106,6 +107,7 @@ export async function runInGuest(script, options = {}) {
     const machine = {
       architecture,
       memoryMiB,
+      lowMemoryMiB,
       cpus,
       kernelPath,
       runFolder,

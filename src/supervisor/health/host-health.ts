@@ -4,10 +4,11 @@ import type { AttachmentRecord } from '../../host/attachments.js';
 import { driverOf } from '../../host/drivers.js';
 import { type Hardening, inspectHardening, type StepFinding } from '../../host/hardening-steps.js';
 import { describeUse, listKernelDevices, setQueueInChild } from '../../host/kernel-devices.js';
-import { minFreeBytes, raiseMinFree } from '../../host/sysctls.js';
+import { growMinFree, minFreeBytes, raiseMinFree } from '../../host/sysctls.js';
 import { messageOf } from '../../linux/errno.js';
 import { readKernelFile, sizeField } from '../../linux/kernel-files.js';
 import { isIoFlusher } from '../../linux/threads.js';
+import type { Reserve } from '../guard/reserve.js';
 import type { SwapTracker, SwapUse } from '../swap/swap-tracker.js';
 import type { Conditions } from './conditions.js';
 
@@ -43,12 +44,14 @@ export class HostHealth {
   }
 
   /** The kernel recomputes it when huge pages are switched or memory is plugged, and tuning tools set it. */
-  restoreMinFree(): void {
+  restoreMinFree(reserve: Pick<Reserve, 'lastingShare' | 'isSpent'>): void {
     if (this.hasNoSwap()) return;
     const foundKiB = minFreeBytes(this.root) / 1024;
     const lowered = `vm.min_free_kbytes was lowered to ${foundKiB}, which takes the daemon's reserve away`;
     try {
-      if (!raiseMinFree()) return this.conditions.clear('minFree');
+      const wasLow = raiseMinFree();
+      if (reserve.lastingShare < 1 && !reserve.isSpent()) growMinFree(reserve.lastingShare);
+      if (!wasLow) return this.conditions.clear('minFree');
       const message = `${lowered}: raised it again to ${minFreeBytes(this.root) / 1024}`;
       this.conditions.raise({ kind: 'minFree', status: 'repaired', message }, this.hasNoSwap);
     } catch (error) {

@@ -71,13 +71,14 @@ export async function runPressure({
   scenarios = SCENARIOS,
   disturbances = [],
   transport = 'nbd',
+  roomMiB = ROOM_MIB,
   ...guestOptions
 }) {
   const variables = {
     scenarios: scenarios.join(' '),
     disturbances: disturbances.join(' '),
     transport,
-    room_mib: ROOM_MIB,
+    room_mib: roomMiB,
     min_swapped_mib: MIN_SWAPPED_MIB,
     disk_mib: DEVICE_MIB,
   };

@@ -175,6 +175,9 @@ uzram swapon --socket $S "${swap_flags[@]}" || exit
 hold --name bystander 8
 bystander=$held
 
+# With several zones, the daemon raises vm.min_free_kbytes further at its next tick.
+pause 2
+
 # Locked memory, which costs a large guest far less time than swapping it all would.
 spare_mib=$(($(usable_mib) - room_mib))
 if [ $spare_mib -gt 0 ]; then

@@ -1,22 +1,60 @@
 import { freemem } from 'node:os';
 import t from 'tap';
-import { protectedBytes, Reserve } from '../../../dist/supervisor/guard/reserve.js';
+import { Reserve } from '../../../dist/supervisor/guard/reserve.js';
 import { realTimeShare, wantedMinFreeKiB } from '../../../dist/host/sysctls.js';
 import { freeMemoryBytes } from '../../../dist/linux/free-memory.js';
-import { hostPageBytes } from '../../../dist/linux/memory.js';
 import { fakeHost } from '../../support/fake-host.js';
+import { buddyInfo, zoneInfo } from '../../support/zones.js';
 
 const MIB = 2 ** 20;
-const zone = (managed, protection) => `  managed  ${managed}\n  cma 0\n  protection: (${protection})\n`;
+const ONE_ZONE = zoneInfo({ DMA32: [400] });
 
-t.test('memory that the low zones keep back does not count as free', async (t) => {
-  const zoneInfo = zone(3840, '0, 2900, 24000') + zone(750000, '0, 0, 21000') + zone(5400000, '0, 0, 0');
-  t.equal(protectedBytes(zoneInfo), (3840 + 21000) * hostPageBytes);
+/** 16 GiB, of which DMA32 has an eighth. The function takes each zone's free MiB, and says whether the reserve is spent. */
+function largeHost(t, minFreeMiB) {
+  const { root, put } = fakeHost(t, {
+    'proc/zoneinfo': zoneInfo({ DMA32: [2048, 56], Normal: [14336] }),
+    'proc/sys/vm/min_free_kbytes': `${minFreeMiB * 1024}\n`,
+    'proc/buddyinfo': '',
+  });
+  let freeBytes;
+  const reserve = new Reserve(
+    () => true,
+    root,
+    () => freeBytes,
+    1 / 2,
+  );
+  reserve.start();
+  return (freeMiB) => {
+    put({ 'proc/buddyinfo': buddyInfo(freeMiB) });
+    freeBytes = Object.values(freeMiB).reduce((sum, mib) => sum + mib) * MIB;
+    return reserve.isSpent();
+  };
+}
+
+t.test('the reserve is what the daemon can still get from each zone', async (t) => {
+  // Programs stop at 88 MiB in DMA32 and at 224 in Normal, and the daemon at 72 and 112.
+  const isSpentWith = largeHost(t, 256);
+  t.notOk(
+    isSpentWith({ DMA32: 88, Normal: 112 }),
+    'the pool has drained one zone while the other is swapped',
+  );
+  t.notOk(isSpentWith({ DMA32: 88, Normal: 0 }), 'zswap has emptied it');
+  t.notOk(isSpentWith({ DMA32: 82, Normal: 0 }));
+  t.ok(isSpentWith({ DMA32: 81, Normal: 0 }));
+  t.ok(isSpentWith({ DMA32: 77, Normal: 116 }));
+  t.notOk(isSpentWith({ DMA32: 0, Normal: 122 }));
+  t.ok(isSpentWith({ DMA32: 88, Normal: 0, Movable: 0 }), 'with a new zone, only the sum can be trusted');
+});
+
+t.test('until the watermark has grown, the daemon keeps as much as on a small host', async (t) => {
+  const isSpentWith = largeHost(t, 64);
+  t.notOk(isSpentWith({ DMA32: 64, Normal: 34 }));
+  t.ok(isSpentWith({ DMA32: 64, Normal: 33 }));
 });
 
 t.test('only swap is refused, and only at the bottom of the reserve', async (t) => {
   const { root, put } = fakeHost(t, {
-    'proc/zoneinfo': zone(100000, '0, 0'),
+    'proc/zoneinfo': ONE_ZONE,
     'proc/sys/vm/min_free_kbytes': '15360\n',
   });
   let freeBytes = MIB;
@@ -45,7 +83,7 @@ t.test('only swap is refused, and only at the bottom of the reserve', async (t) 
 
 t.test('free CMA pages are no reserve', async (t) => {
   const { root, put } = fakeHost(t, {
-    'proc/zoneinfo': zone(100000, '0, 0'),
+    'proc/zoneinfo': ONE_ZONE,
     'proc/sys/vm/min_free_kbytes': '32768\n',
   });
   let freeBytes;

@@ -19,6 +19,7 @@ const escaped = (path) => path.replaceAll(',', ',,');
 function qemuCommand({
   architecture,
   memoryMiB,
+  lowMemoryMiB,
   cpus,
   kernelPath,
   runFolder,
@@ -33,6 +34,7 @@ function qemuCommand({
   const shared = 'security_model=none,multidevs=remap';
   return [
     [emulator, '-accel', 'tcg,thread=multi', ...machine, '-smp', `${cpus}`, '-m', `${memoryMiB}`],
+    lowMemoryMiB ? ['-machine', `max-ram-below-4g=${lowMemoryMiB}M`] : [],
     ['-nodefaults', '-display', 'none', '-no-reboot'],
     ['-kernel', kernelPath, '-initrd', join(runFolder, 'initramfs')],
     [
