@@ -7,7 +7,7 @@ import type { Borrower, Budget } from './budget.js';
 import type { ConnectionBuffer, ConnectionBuffers } from './buffers.js';
 import { Inbox } from './inbox.js';
 import type { PayloadSleeps, RequestPolling, BlockingWait } from './input-waits.js';
-import { SEND_BUFFER_BYTES, TURN_MS } from './limits.js';
+import { KERNEL_SEND_BATCH_BYTES, SEND_BATCH_BYTES, SEND_BUFFER_BYTES, TURN_MS } from './limits.js';
 import { type Link, Pause } from './link.js';
 import { Outbox } from './outbox.js';
 import { hasAttachedDevice } from './peer.js';
@@ -96,6 +96,11 @@ export class Connection implements Link, Borrower {
 
   isRationed(): boolean {
     return this.fromKernel !== true && this.host.budget.scarce && !this.isKernel();
+  }
+
+  hasFullBatch(): boolean {
+    const { sizeBytes } = this.outbox;
+    return sizeBytes >= KERNEL_SEND_BATCH_BYTES && (sizeBytes >= SEND_BATCH_BYTES || this.isKernel());
   }
 
   askForMemory(length: number): boolean {

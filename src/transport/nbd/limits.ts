@@ -84,8 +84,10 @@ export const ALONE_MS = 10;
 /** Node's read, which starts a turn, lands in a buffer of this size and is copied. Later reads are direct. */
 export const LANDING_BYTES = 32 * KIB;
 
-/** Replies go out once they reach this size, so that the client works on them while we decompress more. */
-export const SEND_BATCH_BYTES = 512 * KIB;
+/** Replies go out once they reach this size. Each batch costs a wake-up of the client, and of the compression threads. */
+export const SEND_BATCH_BYTES = 1024 * KIB;
+/** Faults wait for the kernel's, which must also fit in HOT_BYTES. */
+export const KERNEL_SEND_BATCH_BYTES = 512 * KIB;
 
 /** The SO_SNDBUF of Unix sockets. The kernel doubles it, and allocates only what waits to be read. */
 export const SEND_BUFFER_BYTES = 1024 * KIB;

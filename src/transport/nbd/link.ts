@@ -25,6 +25,8 @@ export interface Link {
   readonly outbox: Outbox;
   /** Whether memory is so short that a request must be answered before the next one is taken. */
   isRationed(): boolean;
+  /** Whether the outbox has gathered enough to be sent. */
+  hasFullBatch(): boolean;
   /** Whether a read or write may take memory for `length` bytes now. */
   askForMemory(length: number): boolean;
   /** Asks for another turn soon. */

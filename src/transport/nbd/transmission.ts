@@ -7,7 +7,7 @@ import {
   type RangeOperation,
 } from '../../device/block-device.js';
 import { DeviceRequests } from '../device-requests.js';
-import { MAX_EXTENTS, MAX_SKIPPED_BYTES, OWN_REQUEST_BYTES, SEND_BATCH_BYTES, TURN_MS } from './limits.js';
+import { MAX_EXTENTS, MAX_SKIPPED_BYTES, OWN_REQUEST_BYTES, TURN_MS } from './limits.js';
 import { type Link, Pause } from './link.js';
 import { ParkedRequests } from './parked-requests.js';
 import type { RefusedWrite } from './progress.js';
@@ -77,7 +77,7 @@ export class Transmission {
       const pause = this.takeBatch(rationed);
       this.run.execute();
       if (pause !== undefined) return pause;
-      if (outbox.sizeBytes >= SEND_BATCH_BYTES) outbox.flush();
+      if (this.link.hasFullBatch()) outbox.flush();
       if (performance.now() >= deadlineMs) return Pause.outOfTime;
     }
   }
@@ -85,7 +85,7 @@ export class Transmission {
   /** Gathers one run, and serves the request that ended it if that is of another sort. */
   private takeBatch(rationed: boolean): Pause | undefined {
     const { request, run } = this;
-    const { inbox, outbox } = this.link;
+    const { inbox } = this.link;
     if (this.pendingRefusal !== undefined) {
       if (inbox.skipping) return Pause.needsInput;
       this.replies.failure(request, this.pendingRefusal);
@@ -121,7 +121,7 @@ export class Transmission {
       }
       if (command === Command.write) run.add(request, payload);
       else run.addRead(request);
-      if ((rationed || outbox.sizeBytes >= SEND_BATCH_BYTES) && inbox.sizeBytes > 0) return undefined;
+      if ((rationed || this.link.hasFullBatch()) && inbox.sizeBytes > 0) return undefined;
     }
     return Pause.needsInput;
   }

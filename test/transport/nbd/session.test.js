@@ -4,6 +4,7 @@ import { Region, copyMemory } from '../../../dist/linux/memory.js';
 import { ConnectionBuffers } from '../../../dist/transport/nbd/buffers.js';
 import { Inbox } from '../../../dist/transport/nbd/inbox.js';
 import { Pause } from '../../../dist/transport/nbd/link.js';
+import { SEND_BATCH_BYTES } from '../../../dist/transport/nbd/limits.js';
 import { Outbox } from '../../../dist/transport/nbd/outbox.js';
 import { Session } from '../../../dist/transport/nbd/session.js';
 import { seededRandom } from '../../support/random.js';
@@ -75,7 +76,11 @@ async function converse(pieces) {
     reportFault: rethrow,
     abort: rethrow,
   };
-  Object.assign(link, { isRationed: () => false, askForMemory: () => true });
+  Object.assign(link, {
+    isRationed: () => false,
+    hasFullBatch: () => link.outbox.sizeBytes >= SEND_BATCH_BYTES,
+    askForMemory: () => true,
+  });
   const session = new Session(link, exportsOf({ zram0: device }), () => undefined);
   let pause;
   for (const [index, piece] of pieces.entries()) {
