@@ -142,16 +142,18 @@ t.test(`${KILLS} kills lose nothing`, { timeout: 120_000 + KILLS * 20_000 }, asy
     const loads = clients.map((client) => client.run(() => client.randomRequest()));
     // It may be refused while another runs, or be cut off.
     const [attribute, value] = random.pick(OPERATIONS);
-    const operation = sleep(random.below(100)).then(() =>
-      control.set(`zram0/${attribute}`, value).catch(() => {}),
-    );
+    let hasEnded = false;
+    sleep(random.below(100))
+      .then(() => control.set(`zram0/${attribute}`, value).catch(() => {}))
+      .then(() => (hasEnded = true));
     if (kill === 0) await waitFor('a writeback', () => policyCount('pages_evicted'));
     // By work done, so that a loaded machine tests as much. Looking for the process takes a random time too.
     const enough = totals.pagesWritten + random.below(random.chance(0.2) ? 2500 : 500);
     await waitFor('the clients to get on', () => totals.pagesWritten > enough);
     const [before, pid] = [readyCount(), daemon.currentPid()];
     process.kill(pid, 'SIGKILL');
-    await Promise.all([...loads, operation]);
+    await Promise.all(loads);
+    await waitFor(`the write of ${value} to ${attribute} to end, at kill ${kill}`, () => hasEnded);
     await waitFor('the next daemon', () => readyCount() > before);
     if (kill % 50 === 49) t.comment(`${kill + 1} kills: ${JSON.stringify(totals)}`);
     if (kill % 25 === 24) await Promise.all(clients.map((client) => client.readEverything()));
