@@ -1,6 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { release } from 'node:os';
 import type { Device } from '../../device/device.js';
+import { type KernelDevice, listKernelDevices } from '../../host/kernel-devices.js';
 import { Backoff } from '../../linux/backoff.js';
 import { BpfMemory, runAtEntry } from '../../linux/bpf.js';
 import { systemClock } from '../../linux/clock.js';
@@ -191,6 +192,9 @@ export class FreedSlotTracker {
   }
 
   private countFalseMark(slot: number): void {
+    // blkdiscard probes the device right after swapoff, before this tracker is closed.
+    const isSwap = ({ path, swaps }: KernelDevice): boolean => path === this.path && swaps.length > 0;
+    if (this.falseMarks === 0 && !listKernelDevices().some(isSwap)) return;
     if (this.falseMarks++ > 0) return;
     this.log.error(`${this.device.name}: swap slot ${slot} was read although the kernel had freed it`);
   }
