@@ -1,7 +1,7 @@
 import { fill, fio, randomReads, randomWrites } from '../support/clients.js';
 import { runProgram } from '../support/programs.js';
 import { MIB, startNbdkit, startUzram } from '../support/servers.js';
-import { interleavedMedians } from '../support/statistics.js';
+import { interleavedMedians, mediansOf } from '../support/statistics.js';
 
 export const title = 'Speed beside nbdkit';
 
@@ -48,6 +48,18 @@ async function play(context, { algorithm, parameters, loads }, { rounds, seconds
   return results;
 }
 
+/** One process of either server can be a third slower than the next for all its life, so one pair says little. */
+async function playAfresh(context, match, timing) {
+  const runs = [];
+  for (let start = 0; start < timing.starts; start++) runs.push(await play(context, match, timing));
+  const medianOf = (load, server) => mediansOf(runs.map((results) => results[load][server]));
+  return runs[0].map((result, load) => ({
+    ...result,
+    uzram: medianOf(load, 'uzram'),
+    nbdkit: medianOf(load, 'nbdkit'),
+  }));
+}
+
 function targetsOf({ label, uzram, nbdkit, atLeast, tailAtMost }) {
   const rate = { name: `${label}: IOPS over nbdkit's`, value: uzram.iops / nbdkit.iops, unit: 'x', atLeast };
   const tail = { name: `${label}: p99.9 over nbdkit's`, value: uzram.p999Us / nbdkit.p999Us, unit: 'x' };
@@ -55,9 +67,11 @@ function targetsOf({ label, uzram, nbdkit, atLeast, tailAtMost }) {
 }
 
 export async function run(context) {
-  const timing = context.quick ? { rounds: 1, seconds: 0.3 } : { rounds: 5, seconds: 1 };
+  const timing = context.quick
+    ? { starts: 1, rounds: 1, seconds: 0.3 }
+    : { starts: 3, rounds: 3, seconds: 1 };
   const results = [];
-  for (const match of matches) results.push(...(await play(context, match, timing)));
+  for (const match of matches) results.push(...(await playAfresh(context, match, timing)));
   const versionOf = async (program) => (await runProgram(program, ['--version'])).trim().replace('-', ' ');
   return {
     method:
@@ -65,7 +79,7 @@ export async function run(context) {
       `\`nbdkit memory allocator=zstd\` (${await versionOf('nbdkit')}). Each holds the ` +
       `${context.corpus.sizeBytes / MIB} MiB corpus. The nbd engine of ${await versionOf('fio')} drives them in ` +
       `turn over one Unix socket, and writes data that is 60% compressible. Figures are medians of ` +
-      `${timing.rounds} interleaved rounds of ${timing.seconds} s.`,
+      `${timing.rounds} interleaved rounds of ${timing.seconds} s, and of ${timing.starts} starts of the servers.`,
     tables: [
       {
         columns: ['Load', 'uzram, IOPS', 'nbdkit, IOPS', 'uzram p99.9, µs', 'nbdkit p99.9, µs'],

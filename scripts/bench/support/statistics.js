@@ -10,6 +10,13 @@ export function median(values) {
   return (sorted[Math.floor(middle)] + sorted[Math.ceil(middle)]) / 2;
 }
 
+/** Each key's median, from objects of numbers. */
+export function mediansOf(samples) {
+  return Object.fromEntries(
+    Object.keys(samples[0]).map((key) => [key, median(samples.map((sample) => sample[key]))]),
+  );
+}
+
 /**
  * Measures each contestant once a round, starting one further along each time, so that a drift in the machine's
  * speed falls on all alike. `measure` gives an object of numbers; the result is each contestant's medians.
@@ -22,7 +29,5 @@ export async function interleavedMedians(contestants, rounds, measure) {
       samples[index].push(await measure(contestants[index], round));
     }
   }
-  return samples.map((list) =>
-    Object.fromEntries(Object.keys(list[0]).map((key) => [key, median(list.map((sample) => sample[key]))])),
-  );
+  return samples.map(mediansOf);
 }
