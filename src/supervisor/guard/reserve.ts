@@ -72,12 +72,12 @@ export class Reserve {
 
   /** Programs can have CMA pages, so a host that is well may have few others free: those have a lower floor. */
   isSpent(): boolean {
-    return this.countedFreeBytes() < this.floorBytes || !this.hasSpare();
+    const freeBytes = this.countedFreeBytes();
+    return freeBytes < this.floorBytes || !this.hasSpare(freeBytes);
   }
 
   /** Whether the daemon can spare memory for work that will free more. */
-  hasSpare(): boolean {
-    const freeBytes = this.countedFreeBytes();
+  hasSpare(freeBytes = this.countedFreeBytes()): boolean {
     const mayLack = freeBytes - (this.cma?.totalBytes ?? 0) < this.lowFloorBytes;
     return !mayLack || freeBytes - this.freeCmaBytes() >= this.lowFloorBytes;
   }

@@ -9,6 +9,12 @@ import { buddyInfo, zoneInfo } from '../../support/zones.js';
 const MIB = 2 ** 20;
 const ONE_ZONE = zoneInfo({ DMA32: [400] });
 
+function startedReserve(root, readFreeBytes) {
+  const reserve = new Reserve(() => true, root, readFreeBytes, 1 / 2);
+  reserve.start();
+  return reserve;
+}
+
 /** 16 GiB, of which DMA32 has an eighth. The function takes each zone's free MiB, and says whether the reserve is spent. */
 function largeHost(t, minFreeMiB) {
   const { root, put } = fakeHost(t, {
@@ -17,13 +23,7 @@ function largeHost(t, minFreeMiB) {
     'proc/buddyinfo': '',
   });
   let freeBytes;
-  const reserve = new Reserve(
-    () => true,
-    root,
-    () => freeBytes,
-    1 / 2,
-  );
-  reserve.start();
+  const reserve = startedReserve(root, () => freeBytes);
   return (freeMiB) => {
     put({ 'proc/buddyinfo': buddyInfo(freeMiB) });
     freeBytes = Object.values(freeMiB).reduce((sum, mib) => sum + mib) * MIB;
@@ -92,13 +92,7 @@ t.test('free CMA pages are no reserve', async (t) => {
     freeBytes = (otherMiB + cmaMiB) * MIB;
   };
   setFree(100, 100);
-  const reserve = new Reserve(
-    () => true,
-    root,
-    () => freeBytes,
-    1 / 2,
-  );
-  reserve.start();
+  const reserve = startedReserve(root, () => freeBytes);
   const judge = (otherMiB, cmaMiB) => {
     setFree(otherMiB, cmaMiB);
     const refusals = Array.from({ length: 8 }, () => reserve.refuses('zram0'));
