@@ -136,13 +136,13 @@ export interface Control {
 }
 
 /** The daemon can do without it. */
-function openPublicSocket(
+async function openPublicSocket(
   access: PublicAccess,
   registry: DeviceRegistry,
   log: Logger,
-): PublicServer | undefined {
+): Promise<PublicServer | undefined> {
   try {
-    return new PublicServer(access, registry, log);
+    return await PublicServer.open(access, registry, log);
   } catch (error) {
     log.warn(`other users cannot run uzram status: ${messageOf(error)}`);
     return undefined;
@@ -177,15 +177,14 @@ export async function startControl(options: ControlOptions): Promise<Control> {
     await controlDirectory.close();
     throw new ErrnoError(errnoCodeOf(error) ?? 'EIO', `cannot open the control socket: ${messageOf(error)}`);
   }
-  const publicServer = options.publicAccess && openPublicSocket(options.publicAccess, registry, log);
+  const publicServer = options.publicAccess && (await openPublicSocket(options.publicAccess, registry, log));
   return {
     get mode() {
       return controlDirectory.mode;
     },
     stopRestoring: () => controlDirectory.stopRestoring(),
     async close() {
-      publicServer?.close();
-      await Promise.all([server.close(), controlDirectory.close()]);
+      await Promise.all([publicServer?.close(), server.close(), controlDirectory.close()]);
     },
   };
 }

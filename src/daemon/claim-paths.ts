@@ -1,4 +1,5 @@
-import { chmodSync, closeSync, lstatSync, mkdirSync, readlinkSync, rmSync, symlinkSync } from 'node:fs';
+import { closeSync } from 'node:fs';
+import { chmod, lstat, mkdir, readlink, rm, symlink } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import {
   controlLinkPath,
@@ -9,7 +10,7 @@ import {
   SYSTEM_RUNTIME_DIRECTORY,
 } from '../config/paths.js';
 import { errnoCodeOf, messageOf } from '../linux/errno.js';
-import { tryLockFile } from '../linux/files.js';
+import { lstatIfAny, tryLockFile } from '../linux/files.js';
 import { createSocketFile, MAX_SOCKET_PATH_BYTES, probeSocket } from '../linux/unix-sockets.js';
 import type { Cleanups } from './cleanups.js';
 import type { HandoverSocket } from './recovery/handover-socket.js';
@@ -33,39 +34,48 @@ export function checkPaths(socketPath: string, controlPath: string): void {
   }
 }
 
-function makeParent(path: string): void {
+async function makeParent(path: string): Promise<void> {
   const parent = dirname(path);
-  mkdirSync(parent, { recursive: true, mode: 0o700 });
+  await mkdir(parent, { recursive: true, mode: 0o700 });
   if (parent !== runtimeDirectory()) return;
   // Without XDG_RUNTIME_DIR it is in /tmp, where another user could have made it first.
-  const { uid, mode } = lstatSync(parent);
+  const { uid, mode } = await lstat(parent);
   if (uid !== process.geteuid?.()) throw new Error(`${parent} belongs to another user (${uid})`);
   // Every user may read the host's statistics. All else in there has a mode of its own.
-  if (parent === SYSTEM_RUNTIME_DIRECTORY && (mode & 0o777) !== 0o755) chmodSync(parent, 0o755);
+  if (parent === SYSTEM_RUNTIME_DIRECTORY && (mode & 0o777) !== 0o755) await chmod(parent, 0o755);
 }
 
-function linkTarget(path: string): string | undefined {
+async function linkTarget(path: string): Promise<string | undefined> {
   try {
-    return resolve(dirname(path), readlinkSync(path));
+    return resolve(dirname(path), await readlink(path));
   } catch {
     return undefined;
   }
 }
 
 /** Two names of one directory must share a lock. realpath would fail on the mount that a dead daemon left. */
-function followLinks(path: string): string {
+async function followLinks(path: string): Promise<string> {
   let followed = path;
-  for (let count = 0; count < MAX_LINKS; count++) followed = linkTarget(followed) ?? followed;
+  for (let count = 0; count < MAX_LINKS; count++) {
+    const target = await linkTarget(followed);
+    if (target === undefined) break;
+    followed = target;
+  }
   return followed;
 }
 
 /** The hand-over socket keeps the lock from one daemon to the next. */
-function lock(path: string, flag: string, cleanups: Cleanups, handover: HandoverSocket | undefined): void {
+async function lock(
+  path: string,
+  flag: string,
+  cleanups: Cleanups,
+  handover: HandoverSocket | undefined,
+): Promise<void> {
   const name = `lock${flag.slice(1)}`;
   let held;
   try {
-    makeParent(path);
-    held = tryLockFile(path + LOCK_SUFFIX, handover?.find(name));
+    await makeParent(path);
+    held = await tryLockFile(path + LOCK_SUFFIX, handover?.find(name));
   } catch (error) {
     throw new Error(`cannot use ${path}: ${messageOf(error)}`, { cause: error });
   }
@@ -73,69 +83,67 @@ function lock(path: string, flag: string, cleanups: Cleanups, handover: Handover
   try {
     if (handover && !handover.holds(name, held.fd)) handover.hold(name, held.fd);
   } catch (error) {
-    held.release();
+    await held.release();
     throw error;
   }
   cleanups.add(() => held.release());
 }
 
 async function removeStaleSocket(path: string): Promise<void> {
-  const found = lstatSync(path, { throwIfNoEntry: false });
+  const found = await lstatIfAny(path);
   if (!found) return;
   if (!found.isSocket())
     throw new Error(`${path} exists and is not a socket: move it, or choose another path`);
   // At a reload, the old daemon's last descriptors may still be closing.
-  if (takeover === 'reload') return rmSync(path);
+  if (takeover === 'reload') return rm(path);
   const failure = await probeSocket(path);
   if (!failure)
     throw new Error(`another server is already running on ${path}: stop it, or choose another path`);
   if (errnoCodeOf(failure) !== 'ECONNREFUSED') {
     throw new Error(`cannot tell whether ${path} is in use: ${failure.message}`);
   }
-  rmSync(path);
+  await rm(path);
 }
 
-const inodeAt = (path: string): string | undefined =>
-  lstatSync(path, { bigint: true, throwIfNoEntry: false })?.ino.toString();
+const inodeAt = async (path: string): Promise<string | undefined> => (await lstatIfAny(path))?.ino.toString();
 
-function hasOwnSocket(socketPath: string, handover: HandoverSocket | undefined): boolean {
-  return (
-    handover?.manifest.socketInode !== undefined && handover.manifest.socketInode === inodeAt(socketPath)
-  );
+async function hasOwnSocket(socketPath: string, handover: HandoverSocket | undefined): Promise<boolean> {
+  const socketInode = handover?.manifest.socketInode;
+  return socketInode !== undefined && socketInode === (await inodeAt(socketPath));
 }
 
 /** The listening NBD socket. It lasts from one daemon to the next, so that a client who comes between them waits. */
-export function openSocket(
+export async function openSocket(
   socketPath: string,
   cleanups: Cleanups,
   handover: HandoverSocket | undefined,
-): number {
-  const inherited = hasOwnSocket(socketPath, handover) ? handover?.find(LISTENER) : undefined;
-  const fd = inherited ?? createSocketFile(socketPath).fd;
-  const socketInode = inodeAt(socketPath);
-  const remove = (): void => {
-    if (inodeAt(socketPath) === socketInode) rmSync(socketPath, { force: true });
+): Promise<number> {
+  const inherited = (await hasOwnSocket(socketPath, handover)) ? handover?.find(LISTENER) : undefined;
+  const fd = inherited ?? (await createSocketFile(socketPath)).fd;
+  const socketInode = await inodeAt(socketPath);
+  const remove = async (): Promise<void> => {
+    if ((await inodeAt(socketPath)) === socketInode) await rm(socketPath, { force: true });
   };
   try {
     if (inherited === undefined) handover?.hold(LISTENER, fd, { changes: { socketInode } });
   } catch (error) {
     closeSync(fd);
-    remove();
+    await remove();
     throw error;
   }
   cleanups.add(remove);
   return fd;
 }
 
-function linkControlToSocket(link: string, controlPath: string, cleanups: Cleanups): void {
+async function linkControlToSocket(link: string, controlPath: string, cleanups: Cleanups): Promise<void> {
   try {
-    symlinkSync(controlPath, link);
+    await symlink(controlPath, link);
   } catch (error) {
     // Something of the user's has the name. Clients then need --control.
     if (errnoCodeOf(error) === 'EEXIST') return;
     throw error;
   }
-  cleanups.add(() => rmSync(link, { force: true }));
+  cleanups.add(() => rm(link, { force: true }));
 }
 
 /** One that throws has left nothing behind, and can be run again. */
@@ -155,11 +163,11 @@ export function pathClaims(
   return {
     socket: [
       () => lock(socketPath, '--socket', cleanups, handover),
-      () => (hasOwnSocket(socketPath, handover) ? undefined : removeStaleSocket(socketPath)),
+      async () => ((await hasOwnSocket(socketPath, handover)) ? undefined : removeStaleSocket(socketPath)),
     ],
     control: [
-      () => (linkTarget(link) === undefined ? undefined : rmSync(link)),
-      () => lock(followLinks(controlPath), '--control', cleanups, handover),
+      async () => ((await linkTarget(link)) === undefined ? undefined : rm(link)),
+      async () => lock(await followLinks(controlPath), '--control', cleanups, handover),
       () => removeStaleSocket(controlSocketPath(controlPath, socketPath)),
       () => removeStaleSocket(spareControlSocketPath(controlPath)),
       () => (link === controlPath ? undefined : linkControlToSocket(link, controlPath, cleanups)),

@@ -1,4 +1,3 @@
-import { existsSync } from 'node:fs';
 import { CompressionThreads, defaultThreadCount } from '../codec/threads/compression-threads.js';
 import type { DeviceSettings } from '../config/device-settings.js';
 import { parseZswapMode } from '../config/keys.js';
@@ -13,6 +12,7 @@ import type { Hardening } from '../host/hardening-steps.js';
 import type { KeptRecord } from '../host/kept-disk.js';
 import type { ServiceStatus } from '../host/service-status.js';
 import { messageOf } from '../linux/errno.js';
+import { lstatIfAny } from '../linux/files.js';
 import { residentBytes, type StateFile } from '../linux/state-file.js';
 import { KernelLink } from '../supervisor/attachments/kernel-link.js';
 import { undoKilledStartGuard } from '../supervisor/guard/start-guard.js';
@@ -322,7 +322,7 @@ async function startAfresh(options: StartOptions): Promise<Started> {
   // The kernel may have chosen it.
   if (settings.listen) handover?.amend({ port: Number(parts.tcp.describe().listen?.split(':').at(-1)) });
   await parts.keeper.start();
-  parts.server.acceptFrom(openSocket(socketPath, cleanups, handover));
+  parts.server.acceptFrom(await openSocket(socketPath, cleanups, handover));
   return { parts, control: () => control };
 }
 
@@ -336,12 +336,10 @@ async function startAsSuccessor(options: StartOptions): Promise<Started> {
   const parts = await assemble(options);
   await parts.recovery?.takeOver();
 
-  const wasClearedAway = !existsSync(socketPath + LOCK_SUFFIX);
-  void parts.keeper.replaceInherited().then(() => {
-    const isUnused = parts.kernel.clients().length === 0 && !settings.listen;
-    if (takeover === 'recovery' && isUnused && (wasClearedAway || !existsSync(socketPath)))
-      options.onAbandoned();
-  });
+  const replacing = parts.keeper.replaceInherited();
+  const isMissing = async (path: string): Promise<boolean> =>
+    !(await lstatIfAny(path).catch(() => undefined));
+  const wasClearedAway = await isMissing(socketPath + LOCK_SUFFIX);
   const { conditions } = parts.supervisor;
   const claims = pathClaims(socketPath, controlPath, pathCleanups, handover);
   let control: Control | undefined;
@@ -349,7 +347,7 @@ async function startAsSuccessor(options: StartOptions): Promise<Started> {
     [
       ...claims.socket,
       // Before the control socket, so that whoever gets an answer there can use the devices.
-      () => parts.server.acceptFrom(openSocket(socketPath, pathCleanups, handover)),
+      async () => parts.server.acceptFrom(await openSocket(socketPath, pathCleanups, handover)),
       ...claims.control,
       async () => {
         control = await openControl(options, parts);
@@ -365,6 +363,10 @@ async function startAsSuccessor(options: StartOptions): Promise<Started> {
     },
   );
   await opening.start();
+  void replacing.then(async () => {
+    const isAbandoned = takeover === 'recovery' && (wasClearedAway || (await isMissing(socketPath)));
+    if (isAbandoned && parts.kernel.clients().length === 0 && !settings.listen) options.onAbandoned();
+  });
   await parts.tcp.start(true);
   cleanups.add(() => control?.close());
   addLastCleanups(options, parts);
@@ -379,7 +381,7 @@ export async function startDaemon(options: StartOptions): Promise<Daemon> {
   const { kernel, exports, supervisor, recovery, file } = parts;
   parts.remoteStores.watch();
   try {
-    if (undoKilledStartGuard())
+    if (await undoKilledStartGuard())
       output.logger.warn('put vm.min_free_kbytes back, which a recovery had raised');
   } catch (error) {
     output.logger.warn(`cannot put vm.min_free_kbytes back after a recovery: ${messageOf(error)}`);

@@ -74,7 +74,7 @@ wait_for_start() {
   faults=
   while [ -z "$is_serving" ] && kill -0 "$daemon"; do
     is_getting_on || has_time || return
-    sleep 0.5 >/dev/null 3<&- 4>&- &
+    sleep 0.5 >&2 3<&- 4>&- &
     wait $!
   done
   return 0
@@ -146,9 +146,11 @@ fail_ublk_requests() {
   perl -e "$stop_ublk_perl" $ublk_ids
 }
 
+# It prints nothing until all is over, since the reader of the log may be in swap. To open a file for writing takes its
+# folder's lock, so that is done while there is a daemon.
+exec 4>&2 2>/dev/null
 read -r _ && exit
-# It prints nothing until all is over, since the reader of the log may be in swap.
-exec </dev/null 4>&2 2>/dev/null
+exec </dev/null
 
 if [ -n "$timeout_seconds" ]; then
   keep_starting_daemons "$@"

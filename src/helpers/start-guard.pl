@@ -68,10 +68,19 @@ my ($saved_kib, $saved_highest_kib) = split " ", readlink($SAVED_PATH) // "0 0";
 my $own_kib = $saved_kib < $present_kib && $present_kib <= $saved_highest_kib ? $saved_kib : $present_kib;
 my $highest_kib = $own_kib + $MAX_RAISE_KIB;
 
+my $saver_pid;
 sub set_min_free {
   my ($kib) = @_;
   return if $kib == $present_kib;
-  symlink "$own_kib $highest_kib", $SAVED_PATH if $kib != $own_kib;
+  # In a child, since a program that waits for swap may hold the folder's lock.
+  if ($kib != $own_kib and !defined $saver_pid) {
+    $saver_pid = fork;
+    if (($saver_pid // -1) == 0) {
+      close STDOUT;
+      symlink "$own_kib $highest_kib", $SAVED_PATH;
+      exit;
+    }
+  }
   sysseek $min_free, 0, 0;
   syswrite $min_free, "$kib\n";
   $present_kib = $kib;
@@ -79,12 +88,13 @@ sub set_min_free {
 
 sub restore_and_exit {
   set_min_free($own_kib);
-  unlink $SAVED_PATH;
+  wait;
+  unlink $SAVED_PATH if $saved_kib or $saver_pid;
   exit;
 }
 
 # The host has another value by now than the one that was saved.
-unlink $SAVED_PATH if $saved_kib != $own_kib;
+unlink $SAVED_PATH if $saved_kib and $saved_kib != $own_kib;
 is_needed() or restore_and_exit();
 open(my $meminfo, "<", "$root/proc/meminfo") or restore_and_exit();
 open(my $events, "<", "$root/proc/vmstat");

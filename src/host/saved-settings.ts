@@ -1,10 +1,9 @@
 // Links under /run that say what a host's setting was before we changed it, so that any later process can put it back.
-// They are not files, since the serving thread writes it, and a file's contents could be on their way to our swap.
+// They are not files, since a file's contents could be on their way to our swap.
 
-import { readlinkSync, rmSync, symlinkSync } from 'node:fs';
+import { readFile, readlink, rename, rm, symlink } from 'node:fs/promises';
 import { join } from 'node:path';
 import { errnoCodeOf } from '../linux/errno.js';
-import { readKernelFile } from '../linux/kernel-files.js';
 
 export interface SavedSetting {
   /** The host's own value. */
@@ -14,19 +13,20 @@ export interface SavedSetting {
 
 const pathOf = (name: string, root: string): string => join(root, `run/uzram-${name}`);
 
-export function readRunLink(name: string, root = '/'): string | undefined {
+export async function readRunLink(name: string, root = '/'): Promise<string | undefined> {
   try {
-    return readlinkSync(pathOf(name, root));
+    return await readlink(pathOf(name, root));
   } catch (error) {
+    if (errnoCodeOf(error) !== 'EINVAL') return undefined;
     // An earlier release, which may have turned this swap on, wrote a file.
-    return errnoCodeOf(error) === 'EINVAL' ? readKernelFile(pathOf(name, root)) : undefined;
+    return (await readFile(pathOf(name, root), 'utf8').catch(() => undefined))?.trimEnd();
   }
 }
 
 /** False if there is one already. */
-export function addRunLink(name: string, text: string, root = '/'): boolean {
+export async function addRunLink(name: string, text: string, root = '/'): Promise<boolean> {
   try {
-    symlinkSync(text, pathOf(name, root));
+    await symlink(text, pathOf(name, root));
     return true;
   } catch (error) {
     if (errnoCodeOf(error) === 'EEXIST') return false;
@@ -34,17 +34,19 @@ export function addRunLink(name: string, text: string, root = '/'): boolean {
   }
 }
 
-export function removeRunLink(name: string, root = '/'): void {
-  rmSync(pathOf(name, root), { force: true });
+export function removeRunLink(name: string, root = '/'): Promise<void> {
+  return rm(pathOf(name, root), { force: true });
 }
 
-export function readSaved(name: string, root = '/'): SavedSetting | undefined {
-  const [own, ours] = readRunLink(name, root)?.split(' ') ?? [];
+export async function readSaved(name: string, root = '/'): Promise<SavedSetting | undefined> {
+  const [own, ours] = (await readRunLink(name, root))?.split(' ') ?? [];
   return ours === undefined ? undefined : { own, ours };
 }
 
-export function saveSetting(name: string, { own, ours }: SavedSetting, root = '/'): void {
-  removeRunLink(name, root);
-  // The daemon and `uzram swapon` may both be at it, and either's link will do.
-  addRunLink(name, `${own} ${ours}`, root);
+/** In one step, so that a crash leaves the old link or the new. */
+export async function saveSetting(name: string, { own, ours }: SavedSetting, root = '/'): Promise<void> {
+  const draft = join(root, `run/.uzram-${name}.${process.pid}`);
+  await rm(draft, { force: true });
+  await symlink(`${own} ${ours}`, draft);
+  await rename(draft, pathOf(name, root));
 }

@@ -47,38 +47,48 @@ export function minFreeBytes(root = '/'): number {
   return Number(readKernelFile(join(root, settingPath('min_free_kbytes'))) ?? 0) * 1024;
 }
 
-function change(name: Name, wanted: number, verb: string): void {
+/** Each save builds on the one before it. */
+let saving: Promise<unknown> = Promise.resolve();
+
+/** The new value is in effect as soon as this returns its promise. */
+async function change(name: Name, wanted: number, verb: string): Promise<void> {
   const present = readKernelFile(settingPath(name)) ?? '';
-  const saved = readSaved(`vm-${name}`);
   try {
     writeKernelFile(settingPath(name), wanted);
   } catch (error) {
     throw new Error(`cannot ${verb} vm.${name} to ${wanted}: ${messageOf(error)}`, { cause: error });
   }
-  saveSetting(`vm-${name}`, { own: saved?.ours === present ? saved.own : present, ours: String(wanted) });
+  const save = async (): Promise<void> => {
+    const saved = await readSaved(`vm-${name}`);
+    await saveSetting(`vm-${name}`, {
+      own: saved?.ours === present ? saved.own : present,
+      ours: String(wanted),
+    });
+  };
+  await (saving = saving.then(save, save));
 }
 
-function restore(name: Name): void {
-  const saved = readSaved(`vm-${name}`);
+async function restore(name: Name): Promise<void> {
+  await saving.catch(() => {});
+  const saved = await readSaved(`vm-${name}`);
   if (saved === undefined) return;
   if (readKernelFile(settingPath(name)) === saved.ours) writeKernelFile(settingPath(name), saved.own);
-  removeRunLink(`vm-${name}`);
+  await removeRunLink(`vm-${name}`);
 }
 
 /** For a host that has our swap. Undefined brings its own value back. */
-export function applySwappiness(swappiness: number | undefined): void {
-  if (swappiness === undefined) restore('swappiness');
-  else change('swappiness', swappiness, 'set');
+export function applySwappiness(swappiness: number | undefined): Promise<void> {
+  return swappiness === undefined ? restore('swappiness') : change('swappiness', swappiness, 'set');
 }
 
-/** Never lowers it. Returns whether it was too low. */
-function raise(name: Name, wanted: number): boolean {
+/** Never lowers it. Resolves to whether it was too low. */
+async function raise(name: Name, wanted: number): Promise<boolean> {
   if (Number(readKernelFile(settingPath(name))) >= wanted) return false;
-  change(name, wanted, 'raise');
+  await change(name, wanted, 'raise');
   return true;
 }
 
-export function raiseMinFree(): boolean {
+export function raiseMinFree(): Promise<boolean> {
   return raise('min_free_kbytes', wantedMinFreeKiB());
 }
 
@@ -86,38 +96,31 @@ export function raiseMinFree(): boolean {
  * Raises it further, until the zone that may be the daemon's last has a reserve of its own. Call it every second. A
  * step beyond the memory that is available would leave the daemon none.
  */
-export function growMinFree(lastingShare: number, memoryBytes = totalmem()): void {
+export async function growMinFree(lastingShare: number, memoryBytes = totalmem()): Promise<void> {
   const presentKiB = minFreeBytes() / 1024;
   const wantedKiB = wantedMinFreeKiB(memoryBytes, realTimeShare(), ZONE_RESERVE_KIB / lastingShare);
   // The start guard's value would be taken for the host's own.
-  if (presentKiB >= wantedKiB || readRunLink('start-guard') !== undefined) return;
+  if (presentKiB >= wantedKiB || (await readRunLink('start-guard')) !== undefined) return;
   const availableKiB = sizeField(readKernelFile('/proc/meminfo'), 'MemAvailable') / 1024;
-  raise(
+  await raise(
     'min_free_kbytes',
     Math.floor(Math.min(wantedKiB, presentKiB + Math.max(MIN_STEP_KIB, availableKiB / 2))),
   );
 }
 
-/** Returns a sentence for each that the kernel refused: that only costs speed. */
-export function tuneVmSettings(swappiness: number | undefined): string[] {
-  const steps = [
+/** Resolves to a sentence for each that the kernel refused: that only costs speed. */
+export async function tuneVmSettings(swappiness: number | undefined): Promise<string[]> {
+  const outcomes = await Promise.allSettled([
     // A request costs far more than a page does.
-    () => raise('page-cluster', PAGE_CLUSTER),
-    () => swappiness !== undefined && change('swappiness', swappiness, 'set'),
-  ];
-  return steps.flatMap((step) => {
-    try {
-      step();
-      return [];
-    } catch (error) {
-      return [messageOf(error)];
-    }
-  });
+    raise('page-cluster', PAGE_CLUSTER),
+    swappiness === undefined ? undefined : change('swappiness', swappiness, 'set'),
+  ]);
+  return outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? messageOf(outcome.reason) : []));
 }
 
 /** Leaves all alone while any NBD or ublk device is swap, and each that someone else has set since. */
-export function restoreVmSettings(): void {
+export async function restoreVmSettings(): Promise<void> {
   // First, since the saved values may be in that very swap.
   if (listKernelDevices().some(({ swaps }) => swaps.length > 0)) return;
-  NAMES.forEach(restore);
+  for (const name of NAMES) await restore(name);
 }

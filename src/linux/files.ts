@@ -1,6 +1,10 @@
-import { close, closeSync, constants, fstatSync, lstatSync, openSync, rmSync } from 'node:fs';
-import { errnoCodeOfNumber, ErrnoError } from './errno.js';
-import { callOffThread, failureOf, lastErrno, libc } from './libc.js';
+// What may wait runs on a pool thread: a file system may take long, or be served by this very thread.
+
+import { type BigIntStats, close, closeSync, constants, fstatSync, open } from 'node:fs';
+import { lstat, rm } from 'node:fs/promises';
+import { promisify } from 'node:util';
+import { errnoCodeOf, errnoCodeOfNumber, ErrnoError } from './errno.js';
+import { checkedOffThread, lastErrno, libc } from './libc.js';
 
 const LOCK_EXCLUSIVE_NONBLOCKING = 2 | 4;
 const F_OFD_SETLK = 37;
@@ -16,6 +20,16 @@ const fcntl = libc.func('int fcntl(int, int, const void *)');
 const fallocate = libc.func('int fallocate(int, int, int64_t, int64_t)');
 const ioctl = libc.func('int ioctl(int, unsigned long, _Inout_ int *)');
 
+export const openOffThread = promisify(open);
+
+/** Undefined if there is nothing at the path. */
+export function lstatIfAny(path: string): Promise<BigIntStats | undefined> {
+  return lstat(path, { bigint: true }).catch((error: unknown) => {
+    if (errnoCodeOf(error) !== 'ENOENT' && errnoCodeOf(error) !== 'ENOTDIR') throw error;
+    return undefined;
+  });
+}
+
 /** For a descriptor whose release can wait. */
 export function closeOffThread(fd: number): Promise<void> {
   return new Promise((resolve) => close(fd, () => resolve()));
@@ -24,12 +38,12 @@ export function closeOffThread(fd: number): Promise<void> {
 interface FileLock {
   readonly fd: number;
   /** Also removes the file, unless it holds something and so is not a mere lock. */
-  release(): void;
+  release(): Promise<void>;
 }
 
-function isAtPath(fd: number, path: string): boolean {
-  const held = fstatSync(fd);
-  const named = lstatSync(path, { throwIfNoEntry: false });
+async function isAtPath(fd: number, path: string): Promise<boolean> {
+  const held = fstatSync(fd, { bigint: true });
+  const named = await lstatIfAny(path);
   return named?.ino === held.ino && named.dev === held.dev;
 }
 
@@ -37,21 +51,21 @@ function isAtPath(fd: number, path: string): boolean {
  * Takes a lock that ends with the last copy of its descriptor. Undefined if another process has it.
  * `inheritedFd` is such a copy, and is used if the file is still the same.
  */
-export function tryLockFile(path: string, inheritedFd?: number): FileLock | undefined {
+export async function tryLockFile(path: string, inheritedFd?: number): Promise<FileLock | undefined> {
   const { O_CREAT, O_NOFOLLOW, O_NONBLOCK, O_RDWR } = constants;
   for (let given = inheritedFd; ; given = undefined) {
-    const fd = given ?? openSync(path, O_RDWR | O_CREAT | O_NOFOLLOW | O_NONBLOCK, 0o600);
+    const fd = given ?? (await openOffThread(path, O_RDWR | O_CREAT | O_NOFOLLOW | O_NONBLOCK, 0o600));
     if (flock(fd, LOCK_EXCLUSIVE_NONBLOCKING) !== 0) {
       const code = errnoCodeOfNumber(lastErrno());
       closeSync(fd);
       if (code === 'EAGAIN') return undefined;
       throw new ErrnoError(code, `cannot lock ${path} (${code})`);
     }
-    if (isAtPath(fd, path)) {
+    if (await isAtPath(fd, path)) {
       return {
         fd,
-        release() {
-          if (isAtPath(fd, path) && fstatSync(fd).size === 0) rmSync(path);
+        async release() {
+          if ((await isAtPath(fd, path)) && fstatSync(fd).size === 0) await rm(path);
           closeSync(fd);
         },
       };
@@ -59,14 +73,6 @@ export function tryLockFile(path: string, inheritedFd?: number): FileLock | unde
     // The previous holder removed the file between our open and our lock.
     closeSync(fd);
   }
-}
-
-/** On a pool thread: a file system may take long, or be served by this very thread. */
-async function checkedOffThread(name: string, native: typeof flock, ...values: unknown[]): Promise<void> {
-  const failure = await callOffThread(native, values, (result) =>
-    result === 0 ? undefined : failureOf(name),
-  );
-  if (failure) throw failure;
 }
 
 /**

@@ -2,8 +2,9 @@ import { closeSync, openSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { errnoCodeOf, ErrnoError, messageOf } from './errno.js';
 import { runProgram } from './exec.js';
+import { openOffThread } from './files.js';
 import { parseMountInfo } from './kernel-files.js';
-import { failureOf, libc } from './libc.js';
+import { callOffThread, checkedOffThread, libc } from './libc.js';
 import { messagePair, receiveMessage } from './messages.js';
 
 const HELPER = 'fusermount3';
@@ -40,29 +41,26 @@ export function unmountWithHelper(directory: string): Promise<void> {
 const MS_NOSUID_NODEV_NOEXEC = 2 | 4 | 8;
 const MNT_DETACH_NOFOLLOW = 2 | 8;
 
-const mount = libc.func('int mount(str, str, str, unsigned long, str)') as (
-  source: string,
-  directory: string,
-  type: string,
-  flags: number,
-  options: string,
-) => number;
-const umount2 = libc.func('int umount2(str, int)') as (directory: string, flags: number) => number;
+const mount = libc.func('int mount(str, str, str, unsigned long, str)');
+const umount2 = libc.func('int umount2(str, int)');
 
-function mountDirectly(directory: string, name: string, moreOptions: string): number {
-  const fd = openSync('/dev/fuse', 'r+');
-  const options = `fd=${fd},rootmode=40000,user_id=${process.getuid?.()},group_id=${process.getgid?.()}`;
-  if (mount(name, directory, `fuse.${name}`, MS_NOSUID_NODEV_NOEXEC, options + moreOptions) === 0) return fd;
-  const failure = failureOf('mount');
-  closeSync(fd);
-  throw failure;
+async function mountDirectly(directory: string, name: string, moreOptions: string): Promise<number> {
+  const fd = await openOffThread('/dev/fuse', 'r+');
+  const options = `fd=${fd},rootmode=40000,user_id=${process.getuid?.()},group_id=${process.getgid?.()}${moreOptions}`;
+  try {
+    await checkedOffThread('mount', mount, name, directory, `fuse.${name}`, MS_NOSUID_NODEV_NOEXEC, options);
+    return fd;
+  } catch (error) {
+    closeSync(fd);
+    throw error;
+  }
 }
 
 /** Mounts a file system of type `fuse.NAME`, which checks permissions by itself. Returns the open /dev/fuse. */
 export async function mountFuse(directory: string, name: string, allowsOthers = false): Promise<number> {
   const moreOptions = allowsOthers ? ',allow_other' : '';
   try {
-    return mountDirectly(directory, name, moreOptions);
+    return await mountDirectly(directory, name, moreOptions);
   } catch (error) {
     if (errnoCodeOf(error) !== 'EPERM') throw error;
     return mountWithHelper(directory, name, moreOptions).catch((helperError: unknown) => {
@@ -102,6 +100,7 @@ export async function isFuseMounted(directory: string, name: string): Promise<bo
 /** Detaches mounts of type `fuse.NAME`, in use or not, and never any other. */
 export async function unmountFuse(directory: string, name: string): Promise<void> {
   while (await isFuseMounted(directory, name)) {
-    if (umount2(directory, MNT_DETACH_NOFOLLOW) !== 0) await unmountWithHelper(directory);
+    if ((await callOffThread(umount2, [directory, MNT_DETACH_NOFOLLOW])) !== 0)
+      await unmountWithHelper(directory);
   }
 }

@@ -23,7 +23,7 @@ export class Holder {
     try {
       toClose.push(...messagePair());
       toClose.push(...messagePair());
-      toClose.push(openSync('/dev/null', 'w'));
+      toClose.push(openSync('/dev/null', 'r+'));
       const [lifeline, input, queue, itsQueue, nowhere] = toClose;
       const argv = ['/bin/sh', '-c', 'eval "$UZRAM_HOLDER"', name];
       const pid = await spawnWithoutForking(argv, { UZRAM_HOLDER: SCRIPT }, [

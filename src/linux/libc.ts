@@ -58,6 +58,18 @@ export function callOffThread<Result = number>(
   });
 }
 
+/** Likewise, for a call that gives zero unless it has failed. */
+export async function checkedOffThread(
+  name: string,
+  native: ReturnType<typeof libc.func>,
+  ...values: unknown[]
+): Promise<void> {
+  const failure = await callOffThread(native, values, (result) =>
+    result === 0 ? undefined : failureOf(name),
+  );
+  if (failure) throw failure;
+}
+
 export const fcntl = libc.func('int fcntl(int, int, long)') as (
   fd: number,
   command: number,

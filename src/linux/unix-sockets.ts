@@ -1,9 +1,11 @@
-import { chmodSync, closeSync, constants, fchmodSync, linkSync, lstatSync, openSync, rmSync } from 'node:fs';
+import { closeSync, constants, fchmodSync } from 'node:fs';
+import { chmod, link, lstat, rm } from 'node:fs/promises';
 import { createConnection } from 'node:net';
 import { basename, dirname } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
 import { errnoCodeOf, errnoCodeOfNumber, ErrnoError } from './errno.js';
-import { lastErrno, libc } from './libc.js';
+import { lstatIfAny, openOffThread } from './files.js';
+import { checkedOffThread, lastErrno, libc } from './libc.js';
 
 /** `sockaddr_un` holds 108 bytes, and clients need the last for a NUL. */
 export const MAX_SOCKET_PATH_BYTES = 107;
@@ -18,11 +20,7 @@ const socket = libc.func('int socket(int, int, int)') as (
   type: number,
   protocol: 0,
 ) => number;
-const bind = libc.func('int bind(int, void *, uint32_t)') as (
-  fd: number,
-  name: Buffer,
-  size: number,
-) => number;
+const bind = libc.func('int bind(int, void *, uint32_t)');
 const listen = libc.func('int listen(int, int)') as (fd: number, backlog: number) => number;
 const accept4 = libc.func('int accept4(int, void *, void *, int)') as (
   fd: number,
@@ -35,11 +33,11 @@ export interface SocketFile {
   /** Already listening. Hand it to `net.Server.listen({ fd })`, which closes it in the end. */
   readonly fd: number;
   /** Removes the path, unless it has since become another file. */
-  remove(): void;
+  remove(): Promise<void>;
 }
 
 /** Creates a Unix socket whose path has its mode, and accepts connections, from the moment that it appears. */
-export function createSocketFile(path: string, mode = 0o600, backlog = BACKLOG): SocketFile {
+export async function createSocketFile(path: string, mode = 0o600, backlog = BACKLOG): Promise<SocketFile> {
   const pathBytes = Buffer.byteLength(path);
   if (pathBytes > MAX_SOCKET_PATH_BYTES) {
     throw new ErrnoError(
@@ -52,11 +50,11 @@ export function createSocketFile(path: string, mode = 0o600, backlog = BACKLOG):
     fd = checked(socket(AF_UNIX, SOCK_STREAM_CLOEXEC, 0));
     // Linux gives the file that bind creates the mode of the socket.
     fchmodSync(fd, 0o600);
-    listenThenLink(fd, path, mode, backlog);
-    const { dev, ino } = lstatSync(path, { bigint: true });
-    const remove = (): void => {
-      const now = lstatSync(path, { bigint: true, throwIfNoEntry: false });
-      if (now?.dev === dev && now.ino === ino) rmSync(path, { force: true });
+    await listenThenLink(fd, path, mode, backlog);
+    const { dev, ino } = await lstat(path, { bigint: true });
+    const remove = async (): Promise<void> => {
+      const now = await lstatIfAny(path);
+      if (now?.dev === dev && now.ino === ino) await rm(path, { force: true });
     };
     return { fd, remove };
   } catch (error) {
@@ -69,8 +67,8 @@ export function createSocketFile(path: string, mode = 0o600, backlog = BACKLOG):
 }
 
 /** Unlike a rename, the link never replaces what is at `path`. */
-function listenThenLink(fd: number, path: string, mode: number, backlog: number): void {
-  const folderFd = openSync(dirname(path), constants.O_RDONLY | constants.O_DIRECTORY);
+async function listenThenLink(fd: number, path: string, mode: number, backlog: number): Promise<void> {
+  const folderFd = await openOffThread(dirname(path), constants.O_RDONLY | constants.O_DIRECTORY);
   // Not from node:crypto, which would cost the daemon a megabyte. A name that is taken only fails the bind.
   const suffix = Math.random().toString(36).slice(2, 8);
   // `ss` shows the name that was bound, so keep it recognisable where there is room.
@@ -79,14 +77,14 @@ function listenThenLink(fd: number, path: string, mode: number, backlog: number)
   const stagingPath = fits ? recognisable : `/proc/self/fd/${folderFd}/.socket.${suffix}`;
   try {
     const name = unixAddress(`${stagingPath}\0`);
-    checked(bind(fd, name, name.length));
+    await checkedOffThread('bind', bind, fd, name, name.length);
     try {
       // The umask has had its say by now.
-      chmodSync(stagingPath, mode);
+      await chmod(stagingPath, mode);
       checked(listen(fd, backlog));
-      linkSync(stagingPath, path);
+      await link(stagingPath, path);
     } finally {
-      rmSync(stagingPath, { force: true });
+      await rm(stagingPath, { force: true });
     }
   } finally {
     closeSync(folderFd);

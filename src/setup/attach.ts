@@ -37,9 +37,9 @@ export async function detach(socketPath: string, devicePath: string): Promise<vo
 }
 
 /** False too while the daemon is being replaced: the keeper then holds its lock. */
-export function isDaemonGoneForGood(socketPath: string): boolean {
-  const lock = tryLockFile(`${resolve(socketPath)}${LOCK_SUFFIX}`);
-  lock?.release();
+export async function isDaemonGoneForGood(socketPath: string): Promise<boolean> {
+  const lock = await tryLockFile(`${resolve(socketPath)}${LOCK_SUFFIX}`);
+  await lock?.release();
   return lock !== undefined;
 }
 
@@ -52,7 +52,7 @@ export async function withDeadDevicesFailing<Result>(
   work: () => Promise<Result>,
 ): Promise<Result> {
   const attachments = findAttachments(socketPath);
-  if (attachments.length === 0 || !isDaemonGoneForGood(socketPath)) return work();
+  if (attachments.length === 0 || !(await isDaemonGoneForGood(socketPath))) return work();
   for (const [transport, attacher] of Object.entries(ATTACHERS)) {
     const [devices, inner] = [attachments.filter((device) => device.transport === transport), work];
     work = () => attacher.withRequestsFailing(socketPath, devices, inner);

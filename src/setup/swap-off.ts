@@ -37,7 +37,7 @@ async function refuseUnlessItFits(socketPath: string, area: SwapEntry): Promise<
 /** A device that is still attached may yet become swap by hand. */
 export async function restoreHostIfUnused(socketPath: string): Promise<void> {
   const attachments = findAttachments(socketPath);
-  if (attachments.length === 0) restoreVmSettings();
+  if (attachments.length === 0) await restoreVmSettings();
   await releaseZswapIfUnused(
     socketPath,
     attachments.some(({ swaps }) => swaps.length > 0),

@@ -106,8 +106,13 @@ async function attachAndSwap(request: SwapOnRequest): Promise<SwapOnResult> {
   const wasActive = device.swaps.length > 0;
   try {
     if (!wasActive) await refuseUnlessBlank(device, exportName);
-    const warnings = [...risks, ...remarks, ...tuneQueue(device), ...tuneVmSettings(daemon.swappiness)];
-    raiseMinFree();
+    const warnings = [
+      ...risks,
+      ...remarks,
+      ...tuneQueue(device),
+      ...(await tuneVmSettings(daemon.swappiness)),
+    ];
+    await raiseMinFree();
     // Before the swap is on, or the daemon might act on the mode that this replaces.
     await settleZswap(socketPath, request.zswap ?? (isFirst ? 'configured' : undefined));
     if (!wasActive) {

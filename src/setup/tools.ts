@@ -57,12 +57,12 @@ export const withHostLock = <Result>(work: () => Promise<Result>): Promise<Resul
 
 /** The lock ends with its process. */
 export async function withLock<Result>(path: string, work: () => Promise<Result>): Promise<Result> {
-  let lock = tryLockFile(path);
-  for (; lock === undefined; lock = tryLockFile(path)) await sleep(RETRY_MS);
+  let lock = await tryLockFile(path);
+  for (; lock === undefined; lock = await tryLockFile(path)) await sleep(RETRY_MS);
   try {
     return await work();
   } finally {
-    lock.release();
+    await lock.release();
   }
 }
 

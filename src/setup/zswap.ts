@@ -26,9 +26,10 @@ export async function settleZswap(socketPath: string, mode?: ZswapMode | 'config
 /** Puts zswap's settings back if the swap that they were for has gone, whether or not its daemon lives. */
 export async function releaseZswapIfUnused(socketPath: string, hasSwap: boolean): Promise<void> {
   const parameters = new ZswapParameters();
-  const isOwner = (): boolean => parameters.owner === resolve(socketPath);
-  if (parameters.owner === undefined || hasSwap) return;
+  const isOwner = async (): Promise<boolean> => (await parameters.readOwner()) === resolve(socketPath);
+  if (hasSwap || (await parameters.readOwner()) === undefined) return;
   // The daemon first, which may be in the middle of changing them.
-  if (isOwner()) await settleZswap(socketPath);
-  if (isOwner() || !listKernelDevices().some(({ swaps }) => swaps.length > 0)) await parameters.release();
+  if (await isOwner()) await settleZswap(socketPath);
+  if ((await isOwner()) || !listKernelDevices().some(({ swaps }) => swaps.length > 0))
+    await parameters.release();
 }

@@ -178,7 +178,7 @@ export class Supervisor {
     // Only a real-time task has a reserve to defend.
     if (!this.isGuarding && isRealTime()) this.startGuarding();
     if (!this.isGuarding) return;
-    this.hostHealth.restoreMinFree(this.reserve);
+    this.run(() => this.hostHealth.restoreMinFree(this.reserve));
     this.reserve.update();
     this.spillers.update(this.tracker.attachments);
     this.guard.tick(this.swapDevices, this.reserve.floorBytes, this.spillers.filledBytes);
@@ -187,11 +187,12 @@ export class Supervisor {
   private startGuarding(): void {
     this.isGuarding = true;
     // The kernel's own vm.min_free_kbytes is too small on a small host, and a bare nbd-client leaves it so.
-    for (const step of [raiseMinFree, () => this.reserve.start(), () => this.guard.start()]) {
+    // restoreMinFree reports a failure, once there is swap.
+    raiseMinFree().catch(() => {});
+    for (const step of [() => this.reserve.start(), () => this.guard.start()]) {
       try {
         step();
       } catch (error) {
-        if (step === raiseMinFree) continue; // restoreMinFree reports it, once there is swap.
         const message = `as swap, the daemon can hang the host: ${messageOf(error)}`;
         this.conditions.raise({ kind: 'defences', status: 'warning', message }, () => !this.isGuarding);
       }

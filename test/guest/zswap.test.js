@@ -27,6 +27,12 @@ for (const [kernel, allocator] of Object.entries(ALLOCATORS)) {
       summary.data - summary.stale - summary['daemon-memory'] + summary.zswap.data - summary.zswap.memory,
       'and count in the saving',
     );
+    t.equal(
+      facts['locked.new_limit'],
+      'yes',
+      'the daemon serves on while a change waits for the lock of /run',
+    );
+    t.equal(facts['locked.recovery'], 'yes', 'and so does a successor that cannot open its sockets yet');
     t.equal(facts.recovered, facts.managed, 'a recovery changes nothing');
 
     t.equal(facts['cold.intact'], '0', 'cold pages come down, are grouped, and read back whole');

@@ -10,7 +10,7 @@ import { scratchDirectory, waitFor } from '../support/daemon.js';
 for (const kind of ['Unix', 'TCP']) {
   t.test(`direct calls on a ${kind} socket never wait, and stop once it is closed`, async (t) => {
     const path = `${scratchDirectory(t)}/s`;
-    const listening = kind === 'TCP' ? await listenOnTcp('127.0.0.1', 0) : createSocketFile(path);
+    const listening = kind === 'TCP' ? await listenOnTcp('127.0.0.1', 0) : await createSocketFile(path);
     const client = connect(kind === 'TCP' ? { host: '127.0.0.1', port: listening.port } : { path });
     client.on('error', () => {});
     const [fd, address] = await new Promise((resolve, reject) => {
@@ -60,7 +60,7 @@ t.test('a listener that has run out of descriptors says so, and accepts once the
     import { connect } from 'node:net';
     import { Listener } from '${new URL('../../dist/linux/listener.js', import.meta.url)}';
     import { createSocketFile } from '${new URL('../../dist/linux/unix-sockets.js', import.meta.url)}';
-    const { fd } = createSocketFile(process.argv[1]);
+    const { fd } = await createSocketFile(process.argv[1]);
     const held = [];
     const tell = (text) => process.stdout.write(text);
     tell('');

@@ -10,13 +10,13 @@ t.test('the socket is private and listening, whatever the umask, up to the longe
   const umask = process.umask(0);
   t.teardown(() => process.umask(umask));
   for (const path of [`${folder}/s`, `${folder}/`.padEnd(MAX_SOCKET_PATH_BYTES, 'x')]) {
-    const file = createSocketFile(path);
+    const file = await createSocketFile(path);
     t.equal(statSync(path).mode & 0o777, 0o600);
     const client = connect(path);
     await once(client, 'connect');
     client.destroy();
     closeSync(file.fd);
-    file.remove();
+    await file.remove();
     t.same(readdirSync(folder), []);
   }
 });
@@ -30,17 +30,17 @@ t.test('a failure names the path and the cause, and leaves everything as it was'
     [`${folder}/file/s`, 'ENOTDIR', 'not a directory'],
     [`${folder}/${'é'.repeat(54)}`, 'ENAMETOOLONG', 'at most 107'],
   ]) {
-    t.throws(() => createSocketFile(path), { code, message: new RegExp(`${path}: .*${cause}`) });
+    await t.rejects(createSocketFile(path), { code, message: new RegExp(`${path}: .*${cause}`) });
   }
   t.same([readdirSync(folder), readFileSync(`${folder}/file`, 'utf8')], [['file'], 'keep']);
 });
 
 t.test("remove spares a successor's file", async (t) => {
   const path = `${scratchDirectory(t)}/s`;
-  const file = createSocketFile(path);
+  const file = await createSocketFile(path);
   rmSync(path);
   writeFileSync(path, 'successor');
-  file.remove();
+  await file.remove();
   closeSync(file.fd);
   t.equal(readFileSync(path, 'utf8'), 'successor');
 });

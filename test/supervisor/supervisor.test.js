@@ -127,7 +127,9 @@ t.test('a tick notices swap, then restores the watermark, and then sets the rese
   kernel.change(PATH, { swap: {} });
   await tick();
   t.same([kernel.sysctls.min_free_kbytes, supervisor.reserve.floorBytes], [wantedMinFreeKiB(), floorBytes]);
-  t.match(log.warn[0], /vm.min_free_kbytes was lowered to 10/);
+  await waitFor('the warning', () =>
+    log.warn.some((line) => line.includes('min_free_kbytes was lowered to 10')),
+  );
   t.same(repaired, ['oomImmunity'], 'new swap has the hardening checked at once');
   kernel.setSysctl('min_free_kbytes', 2 * wantedMinFreeKiB());
   await tick();

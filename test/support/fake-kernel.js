@@ -219,7 +219,7 @@ class FakeKernel {
 
   /** The daemon's lock and its control socket. */
   async startDaemon() {
-    const lock = tryLockFile(this.socketPath + LOCK_SUFFIX);
+    const lock = await tryLockFile(this.socketPath + LOCK_SUFFIX);
     const server = createServer((client) =>
       client.once('data', (line) => {
         const replies = this.#answer(JSON.parse(line));
@@ -230,7 +230,7 @@ class FakeKernel {
     this.stopDaemon = () => {
       if (!server.listening) return;
       server.close();
-      lock.release();
+      fs.closeSync(lock.fd);
     };
   }
 

@@ -187,7 +187,7 @@ class Reload {
 
 /** Two at once would each act on a plan that the other has outdated. The lock ends with its process. */
 async function withReloadLock(socketPath: string, work: () => Promise<void>): Promise<void> {
-  const lock = tryLockFile(`${socketPath}.reloading`);
+  const lock = await tryLockFile(`${socketPath}.reloading`);
   if (!lock) throw new Error('another reload is under way');
   await work().finally(() => lock.release());
 }

@@ -1,9 +1,11 @@
-import { closeSync, lstatSync, rmSync } from 'node:fs';
+import { closeSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { Socket } from 'node:net';
 import type { Logger } from 'pino';
 import { systemClock } from '../../linux/clock.js';
 import { ErrnoError, messageOf } from '../../linux/errno.js';
 import { noticeInput, onNotice } from '../../linux/fd-notices.js';
+import { lstatIfAny } from '../../linux/files.js';
 import { acceptConnection, createSocketFile, type SocketFile } from '../../linux/unix-sockets.js';
 import { asErrnoError, findFile } from '../control-file.js';
 import type { DeviceRegistry } from '../device-registry.js';
@@ -33,36 +35,41 @@ export class PublicServer {
   private readonly sockets = new Set<Socket>();
   private readonly awaitingRequest = new Set<Socket>();
   private readonly ration = new Ration();
-  private readonly file: SocketFile;
   private readonly stopNotices: () => void;
   private isAccepting = false;
   private closed = false;
 
-  constructor(
+  private constructor(
+    private readonly file: SocketFile,
     private readonly access: PublicAccess,
     private readonly registry: DeviceRegistry,
     private readonly log: Logger,
   ) {
-    // A dead daemon's, since ours holds the control directory's lock.
-    if (lstatSync(access.socketPath, { throwIfNoEntry: false })?.isSocket()) rmSync(access.socketPath);
-    this.file = createSocketFile(access.socketPath, 0o666, MAX_CONNECTIONS);
     this.stopNotices = onNotice(() => void this.acceptAll());
-    try {
-      noticeInput(this.file.fd);
-    } catch (error) {
-      this.close();
-      throw error;
-    }
-    void this.acceptAll();
   }
 
-  close(): void {
+  static async open(access: PublicAccess, registry: DeviceRegistry, log: Logger): Promise<PublicServer> {
+    // A dead daemon's, since ours holds the control directory's lock.
+    if ((await lstatIfAny(access.socketPath))?.isSocket()) await rm(access.socketPath);
+    const file = await createSocketFile(access.socketPath, 0o666, MAX_CONNECTIONS);
+    const server = new PublicServer(file, access, registry, log);
+    try {
+      noticeInput(file.fd);
+    } catch (error) {
+      await server.close();
+      throw error;
+    }
+    void server.acceptAll();
+    return server;
+  }
+
+  async close(): Promise<void> {
     if (this.closed) return;
     this.closed = true;
     this.stopNotices();
-    this.file.remove();
     closeSync(this.file.fd);
     for (const socket of this.sockets) socket.destroy();
+    await this.file.remove();
   }
 
   private async acceptAll(): Promise<void> {

@@ -1,10 +1,10 @@
 import { once } from 'node:events';
-import { chmod } from 'node:fs/promises';
 import { createServer, type Socket } from 'node:net';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { systemClock } from '../../linux/clock.js';
 import { ErrnoError, messageOf } from '../../linux/errno.js';
+import { createSocketFile, type SocketFile } from '../../linux/unix-sockets.js';
 import type { WriteContext } from '../attributes/attribute.js';
 import { asErrnoError, findFile } from '../control-file.js';
 import type { DeviceRegistry } from '../device-registry.js';
@@ -87,26 +87,21 @@ export class ControlServer {
   private readonly sockets = new Set<Socket>();
   private readonly awaitingRequest = new Set<Socket>();
   private readonly server = createServer({ allowHalfOpen: true }, (socket) => void this.serve(socket));
+  private file: SocketFile | undefined;
 
   constructor(private readonly options: ControlServerOptions) {}
 
   async listen(path: string): Promise<void> {
-    // The socket is bound within `listen`, so it is never open to others, not even for a moment.
-    const umask = process.umask(0o077);
-    try {
-      this.server.listen({ path });
-    } finally {
-      process.umask(umask);
-    }
+    this.file = await createSocketFile(path);
+    this.server.listen({ fd: this.file.fd });
     await once(this.server, 'listening');
     this.server.on('error', (error) => this.options.log.warn(`control socket: ${messageOf(error)}`));
-    await chmod(path, 0o600);
   }
 
   /** Stops the work of running requests, and removes the socket. */
   async close(): Promise<void> {
     for (const socket of this.sockets) socket.destroy();
-    await new Promise((resolve) => this.server.close(resolve));
+    await Promise.all([new Promise((resolve) => this.server.close(resolve)), this.file?.remove()]);
   }
 
   private async serve(socket: Socket): Promise<void> {

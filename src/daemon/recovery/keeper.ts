@@ -99,7 +99,7 @@ export class Keeper {
     const [lifeline, input] = socketPair();
     const socket = new Socket({ fd: lifeline, readable: true }).on('error', () => {}).unref();
     const closed = new Promise((resolve) => socket.resume().once('close', resolve));
-    const nowhere = openSync('/dev/null', 'w');
+    const nowhere = openSync('/dev/null', 'r+');
     const startedAtMs = systemClock.nowMs();
     try {
       const fds = handover ? [input, 1, 2, handover.fd] : [input, nowhere, nowhere];

@@ -1,9 +1,8 @@
-import { type BigIntStats, constants, open } from 'node:fs';
+import { type BigIntStats, constants } from 'node:fs';
 import { readFile, realpath, stat, unlink } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
-import { promisify } from 'node:util';
 import { type ErrnoCode, errnoCodeOf, ErrnoError, messageOf } from '../../linux/errno.js';
-import { lockFile } from '../../linux/files.js';
+import { lockFile, openOffThread } from '../../linux/files.js';
 import { PAGE_BYTES, Region } from '../../linux/memory.js';
 import { RemoteIo } from '../remote/remote-io.js';
 import type { BackingFile, BackingRecord } from './backing-store.js';
@@ -21,8 +20,6 @@ import { localIo, type StoreIo } from './store-io.js';
 
 const { O_CREAT, O_DIRECT, O_EXCL, O_NOCTTY, O_RDWR } = constants;
 const DIRECT_ACCESS = O_RDWR | O_DIRECT | O_NOCTTY;
-
-const openFile = promisify(open);
 
 /** What the system's errors mean here. */
 const CAUSES: Partial<Record<ErrnoCode, string>> = {
@@ -69,7 +66,7 @@ async function createFile(path: string): Promise<DirectFile> {
   if (`${folder}/`.startsWith('/dev/')) throw new ErrnoError('ENOENT', 'there is no such device');
   await refuseLoopback(folder);
   // A file system without direct I/O would make the file and then refuse it, so that is a second step.
-  await closeFile(await openFile(path, O_RDWR | O_CREAT | O_EXCL, 0o600));
+  await closeFile(await openOffThread(path, O_RDWR | O_CREAT | O_EXCL, 0o600));
   try {
     return await claim(path, await stat(path, { bigint: true }), false, async (io, status) => ({
       ...(await inspect(path, io, status, false)),
@@ -129,7 +126,7 @@ async function claim(
   }
   await refuseLoopback(path);
   await refuseKernelUse(expected);
-  const fd = await openFile(path, expected.isBlockDevice() ? DIRECT_ACCESS | O_EXCL : DIRECT_ACCESS);
+  const fd = await openOffThread(path, expected.isBlockDevice() ? DIRECT_ACCESS | O_EXCL : DIRECT_ACCESS);
   let io = localIo(fd);
   try {
     if (expected.isFile()) await lock(fd);

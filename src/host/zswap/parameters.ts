@@ -1,7 +1,14 @@
 import { constants, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { messageOf } from '../../linux/errno.js';
-import { addRunLink, readRunLink, readSaved, removeRunLink, saveSetting } from '../saved-settings.js';
+import {
+  addRunLink,
+  readRunLink,
+  readSaved,
+  removeRunLink,
+  type SavedSetting,
+  saveSetting,
+} from '../saved-settings.js';
 
 export const PARAMETERS_FOLDER = '/sys/module/zswap/parameters';
 
@@ -19,6 +26,13 @@ export type ParameterName = (typeof NAMES)[number];
 const OWNER_LINK = 'zswap';
 const WRITE_EXISTING = constants.O_WRONLY | constants.O_TRUNC;
 
+/** `zswap-writeback.pl` changes two of them for a moment, and may have been killed in it. */
+function isOursNow(name: ParameterName, present: string | undefined, saved?: SavedSetting): boolean {
+  if (name === 'accept_threshold_percent') return true;
+  if (name === 'max_pool_percent' && Number(present) <= 1) return true;
+  return saved?.ours === present;
+}
+
 /**
  * zswap's parameters, which are one set for the whole host, and the links by which any process can put them back.
  * They are never read or written on the calling thread: whoever changes one holds a lock while it waits for memory.
@@ -27,14 +41,15 @@ export class ZswapParameters {
   constructor(private readonly root = '/') {}
 
   /** The socket of the daemon that manages zswap. */
-  get owner(): string | undefined {
+  readOwner(): Promise<string | undefined> {
     return readRunLink(OWNER_LINK, this.root);
   }
 
   /** False if another daemon came first. `formerOwner` is one that has gone. */
-  claim(socketPath: string, formerOwner?: string): boolean {
-    if (formerOwner !== undefined && this.owner === formerOwner) removeRunLink(OWNER_LINK, this.root);
-    return addRunLink(OWNER_LINK, socketPath, this.root) || this.owner === socketPath;
+  async claim(socketPath: string, formerOwner?: string): Promise<boolean> {
+    if (formerOwner !== undefined && (await this.readOwner()) === formerOwner)
+      await removeRunLink(OWNER_LINK, this.root);
+    return (await addRunLink(OWNER_LINK, socketPath, this.root)) || (await this.readOwner()) === socketPath;
   }
 
   /** Undefined if this kernel has no such parameter. */
@@ -49,16 +64,16 @@ export class ZswapParameters {
   async set(name: ParameterName, value: string, insist = false): Promise<string | undefined> {
     const present = await this.read(name);
     if (present === undefined) return undefined;
-    const saved = readSaved(`zswap-${name}`, this.root);
-    const isOurs = this.isOurs(name, present);
+    const saved = await readSaved(`zswap-${name}`, this.root);
+    const isOurs = isOursNow(name, present, saved);
     if (saved && (present === value || !(isOurs || insist))) return present;
     // First, so that a crash in between leaves nothing changed unsaved.
     const own = saved && isOurs ? saved.own : present;
-    saveSetting(`zswap-${name}`, { own, ours: value }, this.root);
+    await saveSetting(`zswap-${name}`, { own, ours: value }, this.root);
     try {
       if (present !== value) await this.write(name, value);
     } catch (error) {
-      saveSetting(`zswap-${name}`, { own, ours: present }, this.root);
+      await saveSetting(`zswap-${name}`, { own, ours: present }, this.root);
       throw error;
     }
     return value;
@@ -67,20 +82,13 @@ export class ZswapParameters {
   /** Puts back each that nobody else has set since, and gives zswap up. Safe to repeat. */
   async release(): Promise<void> {
     for (const name of NAMES) {
-      const saved = readSaved(`zswap-${name}`, this.root);
+      const saved = await readSaved(`zswap-${name}`, this.root);
       if (saved === undefined) continue;
       const present = await this.read(name);
-      if (present !== saved.own && this.isOurs(name, present)) await this.write(name, saved.own);
-      removeRunLink(`zswap-${name}`, this.root);
+      if (present !== saved.own && isOursNow(name, present, saved)) await this.write(name, saved.own);
+      await removeRunLink(`zswap-${name}`, this.root);
     }
-    removeRunLink(OWNER_LINK, this.root);
-  }
-
-  /** `zswap-writeback.pl` changes two of them for a moment, and may have been killed in it. */
-  private isOurs(name: ParameterName, present: string | undefined): boolean {
-    if (name === 'accept_threshold_percent') return true;
-    if (name === 'max_pool_percent' && Number(present) <= 1) return true;
-    return readSaved(`zswap-${name}`, this.root)?.ours === present;
+    await removeRunLink(OWNER_LINK, this.root);
   }
 
   private async write(name: ParameterName, value: string): Promise<void> {

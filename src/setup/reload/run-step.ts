@@ -18,7 +18,7 @@ async function changeDaemon(target: Target, step: DaemonStep, configured: Settin
     });
   const before = await askApplied(target);
   const hasSwap = findAttachments(socketPath).some(({ swaps }) => swaps.length > 0);
-  if (keys.includes('swappiness') && hasSwap) applySwappiness(configured.swappiness);
+  if (keys.includes('swappiness') && hasSwap) await applySwappiness(configured.swappiness);
   await apply(configured);
   if (step.needsNewProcess) await orUndo(target.handOver, () => apply(before));
   if (keys.includes('zswap')) for (const warning of await settleZswap(socketPath, 'configured')) say(warning);

@@ -214,6 +214,6 @@ export async function clean(socketPaths: readonly string[], say: Say): Promise<v
   const status = new ServiceStatus();
   setInterval(() => status.extendTimeout(), EXTEND_EVERY_MS).unref();
   for (const socketPath of socketPaths)
-    if ((await isDaemonGone(socketPath)) && isDaemonGoneForGood(socketPath))
+    if ((await isDaemonGone(socketPath)) && (await isDaemonGoneForGood(socketPath)))
       await cleanSocket(socketPath, say);
 }

@@ -152,7 +152,7 @@ export class KernelLink {
     supervisor.stop();
     const unused = listKernelDevices().filter((device) => describeUse(device) === undefined);
     for (const { path } of unused) forgetAttachment(socketPath, path);
-    if (this.wasAttached) restoreVmSettings();
+    if (this.wasAttached) await restoreVmSettings();
     await Promise.all([this.recovery.close(), this.ublk.close(), supervisor.settleZswap()]);
   }
 

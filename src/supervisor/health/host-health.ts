@@ -19,6 +19,7 @@ const MAX_QUEUED_KIB = 4096;
 export class HostHealth {
   private readonly queueChecks = new WeakMap<SwapUse, 'running' | 'done'>();
   private isRepairing = false;
+  private isRestoringMinFree = false;
 
   constructor(
     private readonly conditions: Conditions,
@@ -44,19 +45,22 @@ export class HostHealth {
   }
 
   /** The kernel recomputes it when huge pages are switched or memory is plugged, and tuning tools set it. */
-  restoreMinFree(reserve: Pick<Reserve, 'lastingShare' | 'isSpent'>): void {
-    if (this.hasNoSwap()) return;
+  async restoreMinFree(reserve: Pick<Reserve, 'lastingShare' | 'isSpent'>): Promise<void> {
+    if (this.hasNoSwap() || this.isRestoringMinFree) return;
+    this.isRestoringMinFree = true;
     const foundKiB = minFreeBytes(this.root) / 1024;
     const lowered = `vm.min_free_kbytes was lowered to ${foundKiB}, which takes the daemon's reserve away`;
     try {
-      const wasLow = raiseMinFree();
-      if (reserve.lastingShare < 1 && !reserve.isSpent()) growMinFree(reserve.lastingShare);
+      const wasLow = await raiseMinFree();
+      if (reserve.lastingShare < 1 && !reserve.isSpent()) await growMinFree(reserve.lastingShare);
       if (!wasLow) return this.conditions.clear('minFree');
       const message = `${lowered}: raised it again to ${minFreeBytes(this.root) / 1024}`;
       this.conditions.raise({ kind: 'minFree', status: 'repaired', message }, this.hasNoSwap);
     } catch (error) {
       const message = `as swap, the daemon can hang the host: ${messageOf(error)}`;
       this.conditions.raise({ kind: 'minFree', status: 'problem', message }, this.hasNoSwap);
+    } finally {
+      this.isRestoringMinFree = false;
     }
   }
 

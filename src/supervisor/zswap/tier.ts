@@ -63,6 +63,8 @@ export class ZswapTier {
   private readonly ramBytes: number;
   private readonly demotion: Demotion;
   private isManaged = false;
+  /** An earlier daemon on this socket may have taken zswap. */
+  private mayOwn = true;
   private obstacle: string | undefined;
   private canInsist = false;
   private failure: string | undefined;
@@ -125,9 +127,9 @@ export class ZswapTier {
     const devices = swapDevices();
     if (this.mode === 'no' || devices.length === 0) {
       this.obstacle = undefined;
-      const isOurs = this.isManaged || this.parameters.owner === socketPath;
+      this.mayOwn &&= this.isManaged || (await this.parameters.readOwner()) === socketPath;
       // A successor knows its swap only a moment after it has started.
-      if (isOurs && (this.mode === 'no' || !hasSwap(socketPath))) await this.release();
+      if (this.mayOwn && (this.mode === 'no' || !hasSwap(socketPath))) await this.release();
       return;
     }
     const mayRetry = this.clock.nowMs() >= this.retryAtMs;
@@ -143,13 +145,14 @@ export class ZswapTier {
   private async take(devices: readonly SwapDevice[]): Promise<void> {
     const { parameters } = this;
     const { socketPath, hasSwap, log } = this.options;
-    const { owner } = parameters;
+    const owner = await parameters.readOwner();
+    this.mayOwn = true;
     this.retryAtMs = this.clock.nowMs() + RETRY_MS;
     const flaw = await this.findFlaw();
     this.obstacle = flaw ?? (await this.findOtherPlans(owner !== undefined));
     this.canInsist = this.obstacle !== flaw;
     const formerOwner = owner !== undefined && owner !== socketPath && !hasSwap(owner) ? owner : undefined;
-    if (this.obstacle === undefined && !parameters.claim(socketPath, formerOwner))
+    if (this.obstacle === undefined && !(await parameters.claim(socketPath, formerOwner)))
       this.obstacle = 'another uzram daemon manages it';
     if (this.obstacle !== undefined) return owner === socketPath ? this.release() : undefined;
     try {
@@ -232,7 +235,7 @@ export class ZswapTier {
     const { socketPath, log } = this.options;
     this.demotion.stop();
     for (const { device } of this.fronted) if (device.started) device.started.store.zswap.memoryBytes = 0;
-    if ((this.parameters.owner ?? socketPath) === socketPath) await this.parameters.release();
+    if (((await this.parameters.readOwner()) ?? socketPath) === socketPath) await this.parameters.release();
     if (this.isManaged) log.info("put zswap's settings back");
     this.isManaged = false;
     this.failure = undefined;

@@ -101,7 +101,7 @@ export class NbdServer {
   /** Resolves to the address in use, which tells the port if it was 0. A path must not exist yet. */
   async listen(address: ListenAddress): Promise<ListenAddress> {
     if ('path' in address) {
-      const file = createSocketFile(address.path);
+      const file = await createSocketFile(address.path);
       this.socketFiles.push(file);
       this.acceptFrom(file.fd);
       return address;
@@ -118,8 +118,8 @@ export class NbdServer {
   async close(): Promise<void> {
     for (const listener of this.listeners.splice(0)) listener.close();
     this.tcp = undefined;
-    for (const file of this.socketFiles.splice(0)) file.remove();
-    await this.dropAll([...this.connections]);
+    const removals = this.socketFiles.splice(0).map((file) => file.remove());
+    await Promise.all([...removals, this.dropAll([...this.connections])]);
   }
 
   /** Serves a connected stream socket, whose descriptor is now the server's. */

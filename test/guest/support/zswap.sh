@@ -13,6 +13,24 @@ has_come_down() {
 is_off() { [ "$(<$P/enabled)" = N ]; }
 is_replaced() { is_serving && [ "$(pgrep -nf 'uzram.* serve')" != "$1" ]; }
 
+# Prints whether the device answers after a command, while others hold the locks of the daemon's folders.
+answers_behind_locks() {
+  local folder holders=() reader started
+  for folder in /run /run/test; do
+    perl test/guest/support/hold-folder-lock.pl $folder &
+    holders+=($!)
+    until [ "$(<"/proc/$!/wchan")" = handle_userfault ]; do kill -0 $! && sleep 0.2 || exit; done
+  done
+  "$@"
+  # Each read waits for a daemon, and the later ones come when that has turned to its files.
+  for _ in 1 2 3 4 5; do dd if="$device" of=/dev/null bs=4096 count=1 iflag=direct status=none && sleep 1 || exit; done &
+  reader=$! started=$SECONDS
+  until gone $reader || ((SECONDS - started > 120)); do sleep 0.5; done
+  if gone $reader && wait $reader; then echo yes; else echo no; fi
+  kill "${holders[@]}"
+}
+set_limit() { echo "$1" >$C/zram0/mem_limit; }
+
 # Before Linux 6.13 a huge page passes zswap by.
 echo never >/sys/kernel/mm/transparent_hugepage/enabled
 fact own "$(settings)"
@@ -32,7 +50,11 @@ fact hot.zswapped_mib "$(zswapped_mib)"
 fact hot.device_mib $(($(mm_stat 1) >> 20))
 fact hot.status "$(uzram status --socket $S --json | tr -d ' \n')"
 
-kill -KILL "$daemon"
+device=/dev/$(basename "$(dirname /sys/block/nbd*/pid)")
+fact locked.new_limit "$(answers_behind_locks set_limit 50M)"
+set_limit 100M
+pause 3
+fact locked.recovery "$(answers_behind_locks kill -KILL "$daemon")"
 await is_replaced "$daemon"
 fact recovered "$(settings)"
 

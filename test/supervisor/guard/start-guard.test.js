@@ -142,12 +142,15 @@ t.test('free CMA pages do not count', async (t) => {
 
 t.test("after SIGKILL, the host's own value is put back", async (t) => {
   const host = fakeHost(t);
-  const leaveRaised = () => end(host.startGuard(), 'SIGKILL');
+  const leaveRaised = async () => {
+    await end(host.startGuard(), 'SIGKILL');
+    await waitFor('its link', () => host.leftovers().length === 1);
+  };
   await leaveRaised();
   t.equal(host.minFree(), 55_000);
-  t.equal(undoKilledStartGuard(host.root), true);
+  t.equal(await undoKilledStartGuard(host.root), true);
   t.same([host.minFree(), host.leftovers()], [OWN_KIB, []], 'by a daemon');
-  t.equal(undoKilledStartGuard(host.root), false);
+  t.equal(await undoKilledStartGuard(host.root), false);
 
   await leaveRaised();
   await end(host.startGuard(), 'SIGTERM');
@@ -155,7 +158,7 @@ t.test("after SIGKILL, the host's own value is put back", async (t) => {
 
   await leaveRaised();
   host.setMinFree(500_000);
-  t.equal(undoKilledStartGuard(host.root), false);
+  t.equal(await undoKilledStartGuard(host.root), false);
   t.same([host.minFree(), host.leftovers()], [500_000, []], "but not over someone else's");
 
   host.setMinFree(OWN_KIB);

@@ -152,7 +152,8 @@ t.test('the device is held until its requests end, even if the client or the ser
   await until(() => device.queue.length === 2);
   const closing = server.close();
   await staying.closed();
-  t.same([device.attached, existsSync(address.path)], [2, false]);
+  await until(() => !existsSync(address.path));
+  t.equal(device.attached, 2);
   device.release();
   await closing;
   t.same([device.attached, device.detachedWhileBusy, server.describeClients()], [0, false, []]);
