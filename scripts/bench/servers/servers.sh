@@ -1,8 +1,8 @@
 # shellcheck shell=bash disable=SC2154
-# Real servers, some idle and some busy, that hold more than fits. Then idle ones are added until the kernel kills.
+# Real servers, some idle and some busy, that hold more than fits. Then idle ones are added until the host gives out.
 # The suite sets contender, data, keys, idle_redis, idle_java, busy_copies, seconds and rounds.
 # Each contender has a guest, and they tell each other through $SHARE how far they are.
-count=0 pids=()
+count=0 pids=() max_check_seconds=3600
 
 oom_kills() { awk '$1 == "oom_kill" { print $2 }' /proc/vmstat; }
 
@@ -25,14 +25,16 @@ uncache_files() {
   for file in "$data"/documents.*; do dd if="$file" iflag=nocache count=0 status=none; done
 }
 
-# start READY COMMAND...: the log is left in $log. Fails if anything was killed meanwhile.
+# start READY COMMAND...: the log is left in $log. Fails if anything was killed meanwhile, or the host has stalled.
 start() {
+  local checked=$SECONDS
   log=/run/server-$((++count)).log
   : >"$log"
   "${@:2}" >"$log" 2>&1 &
   pids+=($!)
   until grep -q "$1" "$log"; do
-    [ "$(oom_kills)" = 0 ] || return 1
+    [ "$(oom_kills)" = 0 ] && ((SECONDS - checked < max_check_seconds)) || return 1
+    checked=$SECONDS
     kill -0 $!
     sleep 5
     uncache_files
@@ -112,7 +114,11 @@ grep -E '^(MemFree|Shmem|Cached|SwapCached|AnonPages):' /proc/meminfo | xargs
 reach "$contender-timed"
 wait_for uzram-timed
 
+# Kernel zram can thrash for hours without a kill. The suite takes a guest that falls silent now for stalled too.
+echo growing
+max_check_seconds=120
 while start_redis; do
   come_to_rest
   report_memory grown
 done
+[ "$(oom_kills)" = 0 ] || echo 'ended by a kill'

@@ -36,12 +36,16 @@ function speedsOf(output, ...labels) {
   });
 }
 
-function memoryOf(output) {
-  const [swappedKiB, ...parts] = lastNumbers(output, 'memory settled');
+function memoryOf(output, label) {
+  const [swappedKiB, ...parts] = lastNumbers(output, `memory ${label}`);
   const takenKiB = parts.reduce((sum, kib) => sum + kib);
-  const mostKiB = Math.max(...numbersIn(output, 'held starting').flat());
-  return [swappedKiB, ...parts, takenKiB, mostKiB].map(mib);
+  return [swappedKiB, ...parts, takenKiB].map(mib);
 }
+
+const endOf = (output) => [
+  mib(Math.max(...numbersIn(output, 'held starting').flat())),
+  output.includes('ended by a kill') ? 'A kill' : 'A stall',
+];
 
 export async function run({ quick, scratch, log }) {
   const { guestMiB, dataMiB, ...settings } = quick ? QUICK : FULL;
@@ -53,7 +57,12 @@ export async function run({ quick, scratch, log }) {
   const share = join(scratch, 'stages');
   const runs = Object.keys(CONTENDERS).map(async (contender) => {
     const variables = { ...settings, contender, keys, data: scratch };
-    const guest = { memoryMiB: guestMiB, share, logPath: join(scratch, `${contender}.log`) };
+    const guest = {
+      memoryMiB: guestMiB,
+      share,
+      logPath: join(scratch, `${contender}.log`),
+      mayHangAfter: 'growing',
+    };
     try {
       return [contender, await runContenders(script, variables, guest)];
     } catch (error) {
@@ -76,7 +85,7 @@ export async function run({ quick, scratch, log }) {
       'rest, and uzram is hurried through its grouping. The busy servers then read their data once, and their figures ' +
       `are medians of the ${settings.rounds} rounds that follow. Next, the oldest idle Redis gets ` +
       `${settings.seconds * 1000} requests. Last, idle Redis servers are added, with a rest after each, until the ` +
-      `kernel kills something. ${EMULATION_NOTE}`,
+      `kernel kills something or the host stalls for two minutes. ${EMULATION_NOTE}`,
     tables: [
       {
         caption: 'The busy servers:',
@@ -88,10 +97,17 @@ export async function run({ quick, scratch, log }) {
         columns: ['Swap', 'Requests/s', 'p99, ms'],
         rows: rowsOf((output) => speedsOf(output, 'woken')),
       },
+      ...Object.entries({ loaded: 'at rest', settled: 'while the busy servers work' }).map(
+        ([label, when]) => ({
+          caption: `Memory ${when}, in MiB:`,
+          columns: ['Swap', 'Swapped', 'Pool', 'zswap', 'Daemon', 'All taken'],
+          rows: rowsOf((output) => memoryOf(output, label)),
+        }),
+      ),
       {
-        caption: 'Memory while the busy servers work, in MiB:',
-        columns: ['Swap', 'Swapped', 'Pool', 'zswap', 'Daemon', 'All taken', 'Most held before a kill'],
-        rows: rowsOf(memoryOf),
+        caption: 'The most that the servers held:',
+        columns: ['Swap', 'MiB', 'Ended by'],
+        rows: rowsOf(endOf),
       },
     ],
     targets: [],

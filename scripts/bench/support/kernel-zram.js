@@ -10,10 +10,12 @@ export function guestKernelRelease() {
   return readdirSync(join(kernelFolder(), 'lib/modules'))[0];
 }
 
-/** What a script printed in a guest. Throws if it failed or hung. */
-export async function guestOutput(script, options) {
+/** What a script printed in a guest. Throws if it failed, or hung before it had printed the line `mayHangAfter`. */
+export async function guestOutput(script, { mayHangAfter, ...options }) {
   const { status, output, hang } = await runInGuest(`set -euo pipefail\n${script}`, options);
-  if (status !== 0) throw new Error(`the guest failed (${hang ?? `status ${status}`}):\n${output}`);
+  const isExpected = hang && mayHangAfter && output.split('\n').includes(mayHangAfter);
+  if (status !== 0 && !isExpected)
+    throw new Error(`the guest failed (${hang ?? `status ${status}`}):\n${output}`);
   return output;
 }
 
