@@ -267,7 +267,7 @@ async function openControl({ settings, handover, output }: StartOptions, parts: 
       ...(recovery?.calls ?? CALLS_WITHOUT_RECOVERY),
     },
     // The socket takes requests a moment before the start is through.
-    describeDaemon: () => starting.then(describe),
+    describeDaemon: () => supervisor.prepareConditions().then(async () => describe(await starting)),
     publicAccess: publicAccessTo(controlPath, () => describe(control)),
   });
   const control = await starting;

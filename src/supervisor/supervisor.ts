@@ -124,6 +124,11 @@ export class Supervisor {
     this.tick();
   }
 
+  /** Without this, `listConditions` may go by what an earlier check found in /run. */
+  prepareConditions(): Promise<void> {
+    return this.configurationHealth.prepare();
+  }
+
   /** Checks afresh, so that whoever has just applied a remedy sees it work. Repairs are left to the timer. */
   listConditions(): Condition[] {
     this.run(() => this.pollDevices());
@@ -210,6 +215,7 @@ export class Supervisor {
   private checkCapacityAndConfiguration(): void {
     this.run(() => this.capacityHealth.check(this.options.devices()));
     this.run(() => this.configurationHealth.check(this.options.devices()));
+    this.run(() => this.prepareConditions());
     this.run(() => this.keptDisks.check());
   }
 

@@ -1,10 +1,11 @@
+import { readlink } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type DeviceSettings, hasRemoteStore } from '../../config/device-settings.js';
 import { SYSTEM_CONFIG_PATH } from '../../config/paths.js';
 import type { Settings } from '../../config/settings.js';
 import type { RegisteredDevice } from '../../control/device-registry.js';
 import { type KernelDevice, listKernelDevices } from '../../host/kernel-devices.js';
-import { SERVICE_FOLDER, recordedSocket } from '../../host/service-folder.js';
+import { SERVICE_FOLDER, socketRecordPath } from '../../host/service-folder.js';
 import { type MountEntry, parseMountInfo, readKernelFile } from '../../linux/kernel-files.js';
 import { hostPageBytes } from '../../linux/memory.js';
 import type { SwapTracker } from '../swap/swap-tracker.js';
@@ -113,6 +114,9 @@ const CHECKS = [
 /** Compares the host with the settings that have been applied. It reads only /proc, /sys and /run. */
 export class ConfigurationHealth {
   private checkedNames: readonly string[] = [];
+  /** Whether the service, or `uzram service activate`, has set about putting the devices to their uses. */
+  private isActivated = false;
+  private lookup: Promise<void> | undefined;
 
   constructor(
     private readonly conditions: Conditions,
@@ -121,11 +125,15 @@ export class ConfigurationHealth {
     private readonly root = '/',
   ) {}
 
+  /** Reads what `check` needs from /run. Never rejects. */
+  prepare(): Promise<void> {
+    return (this.lookup ??= this.lookForActivation().finally(() => (this.lookup = undefined)));
+  }
+
   check(devices: readonly RegisteredDevice[]): void {
-    const { conditions, root } = this;
+    const { conditions, root, isActivated } = this;
     const configuration = this.configuration?.();
     if (!configuration) return;
-    const isActivated = configuration.devices.some(({ use }) => use) && this.isActivated(configuration);
     const { attachments } = this.tracker;
     const needsKernel = isActivated || configuration.devices.some(({ transport }) => transport !== 'nbd');
     const kernelDevices = needsKernel && attachments.length > 0 ? listKernelDevices(root) : [];
@@ -156,9 +164,16 @@ export class ConfigurationHealth {
     }
   }
 
-  /** Whether the service, or `uzram service activate`, has set about putting the devices to their uses. */
-  private isActivated({ files, socketPath }: Configuration): boolean {
+  private async lookForActivation(): Promise<void> {
+    const configuration = this.configuration?.();
     const folder = join(this.root, SERVICE_FOLDER);
-    return [SYSTEM_CONFIG_PATH, ...files].some((path) => recordedSocket(path, folder) === socketPath);
+    const paths = configuration?.devices.some(({ use }) => use)
+      ? [SYSTEM_CONFIG_PATH, ...configuration.files]
+      : [];
+    let isActivated = false;
+    for (const path of paths)
+      isActivated ||=
+        (await readlink(socketRecordPath(path, folder)).catch(() => '')) === configuration?.socketPath;
+    this.isActivated = isActivated;
   }
 }

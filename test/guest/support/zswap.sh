@@ -22,8 +22,8 @@ answers_behind_locks() {
     until [ "$(<"/proc/$!/wchan")" = handle_userfault ]; do kill -0 $! && sleep 0.2 || exit; done
   done
   "$@"
-  # Each read waits for a daemon, and the later ones come when that has turned to its files.
-  for _ in 1 2 3 4 5; do dd if="$device" of=/dev/null bs=4096 count=1 iflag=direct status=none && sleep 1 || exit; done &
+  # Each read waits for a daemon. Together they outlast its start, and a round of its checks.
+  for _ in {1..6}; do dd if="$device" of=/dev/null bs=4096 count=1 iflag=direct status=none && sleep 2 || exit; done &
   reader=$! started=$SECONDS
   until gone $reader || ((SECONDS - started > 120)); do sleep 0.5; done
   if gone $reader && wait $reader; then echo yes; else echo no; fi

@@ -99,12 +99,13 @@ t.test('what the service was to set up is compared with the host', async (t) => 
   const asConfigured = { ...swaps(['/dev/nbd0', 100, 0, 100]), ...mount('rw') };
   const { root, put } = fakeHost(t, { 'sys/block/nbd0/pid': '7', 'sys/block/nbd1/pid': '8' });
   const config = join(root, 'uzram.conf');
-  const watchWith = (lines) => {
+  const watchWith = async (lines) => {
     put({ 'uzram.conf': `[zram0]\nzram-size=100\n${lines}\n[zram1]\nzram-size=100\nmount-point=/scratch\n` });
     const watched = watch();
     const settings = loadSettings({ '--config': config, '--socket': '/run/s' });
     const attachments = [0, 1].map((at) => ({ path: `/dev/nbd${at}`, exportName: `zram${at}` }));
     const health = new ConfigurationHealth(watched.conditions, { attachments }, () => settings, root);
+    await health.prepare();
     const check = (changes) => {
       put({ ...asConfigured, ...changes });
       health.check([deviceOf('zram0'), deviceOf('zram1')]);
@@ -112,11 +113,11 @@ t.test('what the service was to set up is compared with the host', async (t) => 
     };
     return { ...watched, check };
   };
-  t.equal(watchWith('').check(swaps()), '', '`serve` alone is asked for no swap');
+  t.equal((await watchWith('')).check(swaps()), '', '`serve` alone is asked for no swap');
   mkdirSync(join(root, SERVICE_FOLDER), { recursive: true });
   recordSocket(config, '/run/s', join(root, SERVICE_FOLDER));
 
-  const { check, log, clock } = watchWith('');
+  const { check, log, clock } = await watchWith('');
   for (const [changes, expected] of [
     [swaps(), /^problem notInUse: zram0 is configured as swap, but is not swap$/],
     [
@@ -135,8 +136,11 @@ t.test('what the service was to set up is compared with the host', async (t) => 
   for (let round = 0; round < 4; round++, clock.atMs += 40_000) check(swaps());
   t.match(log.join('\n'), /^zram0 is configured as swap.*$/, 'and what lasts is logged once');
 
-  t.equal(watchWith('swap-priority=-1').check(swaps(['/dev/nbd0', 100, 0, -4])), '');
-  t.match(watchWith('transport=auto').check({}), /^warning transport: zram0 has fallen back to nbd.*$/);
+  t.equal((await watchWith('swap-priority=-1')).check(swaps(['/dev/nbd0', 100, 0, -4])), '');
+  t.match(
+    (await watchWith('transport=auto')).check({}),
+    /^warning transport: zram0 has fallen back to nbd.*$/,
+  );
 });
 
 /** What `status` finds, after checking that `doctor` and the metrics say the same. */
