@@ -1,6 +1,5 @@
 import type { BigIntStats } from 'node:fs';
-import { type FileHandle, lstat, open, rm } from 'node:fs/promises';
-import { errnoCodeOf } from '../../linux/errno.js';
+import { type FileHandle, open, rm } from 'node:fs/promises';
 import type { ControlFile } from '../control-file.js';
 import { draftPathOf } from '../directory.js';
 
@@ -22,15 +21,6 @@ export interface PlainFile {
 /** Differs after any write, truncation or replacement. */
 export function signatureOf({ ino, mtimeNs, size }: BigIntStats): string {
   return `${ino} ${mtimeNs} ${size}`;
-}
-
-export async function statIfPresent(path: string): Promise<BigIntStats | undefined> {
-  try {
-    return await lstat(path, { bigint: true });
-  } catch (error) {
-    if (errnoCodeOf(error) === 'ENOENT') return undefined;
-    throw error;
-  }
 }
 
 export function currentTextOf(file: ControlFile): string {

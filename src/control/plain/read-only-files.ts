@@ -1,9 +1,10 @@
 import { type FileHandle, rename, rm } from 'node:fs/promises';
 import { releaseLease, takeLease, whoAwaitsLease } from '../../linux/fd-notices.js';
+import { lstatIfAny } from '../../linux/files.js';
 import type { ControlFile } from '../control-file.js';
 import { draftPathOf } from '../directory.js';
 import { modeOf } from '../public-view.js';
-import { currentTextOf, type PlainFile, signatureOf, statIfPresent, writeDraft } from './plain-file.js';
+import { currentTextOf, type PlainFile, signatureOf, writeDraft } from './plain-file.js';
 
 /** A read-only attribute. */
 export class ReadOnlyFile implements PlainFile {
@@ -32,7 +33,7 @@ export class ReadOnlyFile implements PlainFile {
   }
 
   async inspect(): Promise<void> {
-    const status = await statIfPresent(this.path);
+    const status = await lstatIfAny(this.path);
     if (this.text === undefined || (status && signatureOf(status) === this.signature)) return;
     this.text = undefined;
     if (status) this.onWritten();
@@ -82,7 +83,7 @@ export class OnDemandFile implements PlainFile {
     const copy = this.handle;
     if (!copy) return;
     const visitor = whoAwaitsLease(copy.fd, 'write');
-    if (!visitor) return (await statIfPresent(this.path)) ? undefined : this.close();
+    if (!visitor) return (await lstatIfAny(this.path)) ? undefined : this.close();
     this.handle = undefined;
     try {
       // Should no new file be made, the next reader must still not get this one's answer.

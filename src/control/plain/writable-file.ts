@@ -1,9 +1,10 @@
 import { rename } from 'node:fs/promises';
+import { lstatIfAny } from '../../linux/files.js';
 import type { ControlFile } from '../control-file.js';
 import { draftPathOf } from '../directory.js';
 import { modeOf } from '../public-view.js';
 import { type Intake, Version } from './intake.js';
-import { currentTextOf, type PlainFile, statIfPresent, writeDraft } from './plain-file.js';
+import { currentTextOf, type PlainFile, writeDraft } from './plain-file.js';
 
 /** A writable attribute. No version is changed in place or dropped: each goes to the intake when it is replaced. */
 export class WritableFile implements PlainFile {
@@ -25,7 +26,7 @@ export class WritableFile implements PlainFile {
   }
 
   async inspect(): Promise<void> {
-    const status = await statIfPresent(this.path);
+    const status = await lstatIfAny(this.path);
     if (!status) return this.retire();
     const { current } = this;
     if (status.ino !== current?.inode || current.isAwaited() || (await current.isChanged()))
@@ -62,7 +63,7 @@ export class WritableFile implements PlainFile {
 
   /** Editors and `mv` put a new file in the place of ours. */
   private async adoptReplacement(): Promise<void> {
-    const status = await statIfPresent(this.path);
+    const status = await lstatIfAny(this.path);
     if (!status?.isFile() || status.ino === this.current?.inode) return;
     const replacement = await Version.open(this.path, this.file).catch(() => undefined);
     if (replacement) this.intake.follow(replacement);
