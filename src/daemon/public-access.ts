@@ -80,11 +80,13 @@ export function publicDescriptionOf(daemon: DaemonDescription): Partial<DaemonDe
  */
 export function publicAccessTo(
   controlPath: string,
+  prepare: () => Promise<void>,
   describeDaemon: () => DaemonDescription,
 ): PublicAccess | undefined {
   if (process.geteuid?.() !== 0) return undefined;
   return {
     socketPath: publicSocketPath(controlPath),
+    prepare,
     describeDaemon: () => publicDescriptionOf(describeDaemon()),
   };
 }

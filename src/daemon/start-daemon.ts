@@ -250,6 +250,7 @@ async function openControl({ settings, handover, output }: StartOptions, parts: 
     }
     return supervisor.settleZswap();
   };
+  const prepare = (): Promise<void> => supervisor.prepareConditions();
   const starting: Promise<Control> = startControl({
     directory: controlPath,
     socketPath: controlSocketPath(controlPath, socketPath),
@@ -267,8 +268,8 @@ async function openControl({ settings, handover, output }: StartOptions, parts: 
       ...(recovery?.calls ?? CALLS_WITHOUT_RECOVERY),
     },
     // The socket takes requests a moment before the start is through.
-    describeDaemon: () => supervisor.prepareConditions().then(async () => describe(await starting)),
-    publicAccess: publicAccessTo(controlPath, () => describe(control)),
+    describeDaemon: () => prepare().then(async () => describe(await starting)),
+    publicAccess: publicAccessTo(controlPath, prepare, () => describe(control)),
   });
   const control = await starting;
   return control;

@@ -3,13 +3,14 @@ import { chmodSync, chownSync, existsSync } from 'node:fs';
 import { createConnection } from 'node:net';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
+import { setTimeout as sleep } from 'node:timers/promises';
 import t from 'tap';
 import { deviceTable } from '../../dist/control/attributes/table.js';
 import { Ration } from '../../dist/control/ration.js';
 import { ControlClient } from '../../dist/control/socket/client.js';
 import { publicDescriptionOf } from '../../dist/daemon/public-access.js';
 import { threadTimeMs } from '../../dist/linux/threads.js';
-import { fuseSkipReason, run } from '../support/control.js';
+import { fuseSkipReason, run, startTestControl } from '../support/control.js';
 import { cleanEnvironment, startDaemon, waitFor } from '../support/daemon.js';
 import {
   NOBODY,
@@ -168,6 +169,19 @@ t.test('with FUSE', { skip: skip || fuseSkipReason() }, async (t) => {
       await own;
     }
   });
+});
+
+t.test('their first snapshot already goes by a fresh reading', async (t) => {
+  let readings = 0;
+  const publicAccess = {
+    socketPath: join(openDirectory(t), 'public'),
+    prepare: () => sleep(20).then(() => void readings++),
+    describeDaemon: () => ({ readings }),
+  };
+  await startTestControl(t, 'files', undefined, { publicAccess });
+  const stranger = new ControlClient(publicAccess.socketPath);
+  await stranger.get('zram0/initstate');
+  for (const wanted of [1, 2]) t.equal((await stranger.snapshot()).daemon.readings, wanted);
 });
 
 t.test('no free text of the daemon, and no field that is not listed, is public', async (t) => {

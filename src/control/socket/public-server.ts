@@ -12,7 +12,7 @@ import type { DeviceRegistry } from '../device-registry.js';
 import { isPublic, publicViewOf } from '../public-view.js';
 import { Ration } from '../ration.js';
 import { snapshotDevice } from '../snapshot.js';
-import { encode, parseRequest, type Reply } from './protocol.js';
+import { encode, parseRequest, type Reply, type Request } from './protocol.js';
 
 const MAX_CONNECTIONS = 32;
 const MAX_REQUEST_BYTES = 8192;
@@ -22,6 +22,8 @@ const ACCEPT_RETRY_MS = 1000;
 /** How a daemon shows itself to users other than its owner. */
 export interface PublicAccess {
   readonly socketPath: string;
+  /** Reads what `describeDaemon` needs, on another thread. */
+  readonly prepare: () => Promise<void>;
   /** Gives the `daemon` part of their snapshot. */
   readonly describeDaemon: () => unknown;
 }
@@ -120,18 +122,20 @@ export class PublicServer {
     dropped.destroy();
   }
 
-  private async serve(socket: Socket, request: string): Promise<void> {
-    const replies = this.answer(request);
+  private async serve(socket: Socket, line: string): Promise<void> {
     let last: Reply = { kind: 'done' };
     let sent: Promise<unknown> | undefined;
-    const sendNext = (): boolean => {
+    const sendNext = (replies: Iterator<Reply>): boolean => {
       const next = socket.writable ? replies.next() : undefined;
       if (next?.done !== false) return false;
       sent = new Promise((resolve) => socket.write(encode(next.value), resolve));
       return true;
     };
     try {
-      while (await this.ration.run(sendNext)) await sent;
+      const request = await this.ration.run(() => parseRequest(line));
+      if (request.command === 'snapshot') await this.access.prepare();
+      const replies = this.answer(request);
+      while (await this.ration.run(() => sendNext(replies))) await sent;
     } catch (error) {
       const { code, message } = asErrnoError(error);
       last = { kind: 'error', code, message: error instanceof ErrnoError ? message : 'the request failed' };
@@ -139,8 +143,7 @@ export class PublicServer {
     socket.end(encode(last), () => socket.destroy());
   }
 
-  private *answer(line: string): Generator<Reply> {
-    const request = parseRequest(line);
+  private *answer(request: Request): Generator<Reply> {
     if (request.command === 'snapshot') {
       yield { kind: 'daemon', daemon: this.access.describeDaemon(), takenAtMs: systemClock.nowMs() };
       for (const device of this.registry.list()) {
