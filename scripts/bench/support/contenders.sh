@@ -51,12 +51,12 @@ report_memory() {
 
 # Waits until all that is cold has been grouped. The policy is hurried, which changes when that is, and nothing else.
 come_to_rest() {
-  local before=-64 busy grouped quiet=0
+  local before=-64 busy grouped zswapped_mib quiet=0
   [ -n "$daemon" ] || return 0
   echo 5 >$control/auto_cold_seconds
   echo 100 >$control/auto_cpu_percent
-  # Nothing leaves a large zswap until the kernel has been through all of it once, which takes minutes.
-  until ((quiet >= ($(meminfo_kib Zswapped) > 16384 ? 30 : 1))); do
+  # Nothing leaves zswap until the kernel has been through all of it once: 4 minutes for each GiB, under emulation.
+  until zswapped_mib=$(($(meminfo_kib Zswapped) / 1024)) && ((quiet > (zswapped_mib < 16 ? 0 : 30 + zswapped_mib / 32))); do
     sleep 10
     read -r _ busy _ grouped < <(grep -E '^(busy|pages_grouped)' $control/auto_stat | xargs)
     echo "resting: $grouped pages grouped, $(meminfo_kib Zswapped) KiB in zswap"
