@@ -166,8 +166,8 @@ export class Supervisor {
     if (ticks % TICKS_PER_HARDENING_CHECK === 0 || hasLostRealTime)
       this.run(() => hostHealth.restoreHardening());
     this.run(() => this.keptDisks.update());
-    // The check below goes by this reading, so that it never waits for /run.
-    if (ticks % TICKS_PER_CAPACITY_CHECK === 0) this.run(() => this.prepareConditions());
+    // A tick ahead of the check below, so that it never waits for /run.
+    if ((ticks + 2) % TICKS_PER_CAPACITY_CHECK === 0) this.run(() => this.prepareConditions());
     // Never on the first tick, which a hand-over makes once for each device while requests wait.
     if ((ticks + 1) % TICKS_PER_CAPACITY_CHECK === 0) this.checkCapacityAndConfiguration();
     const hasLongQueue = tracker.attachments.some(({ exportName }) => conditions.find('queue', exportName));
